@@ -1,0 +1,25 @@
+"""What a detector says about one query."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """The result of a check. Show a client nothing of it but the refusal.
+
+    Attributes:
+        flagged: Whether the query should be refused.
+        overlap: Hashes shared with the closest earlier query that the search met.
+        query_id: The query's number in its history, from 1. It is 0 when the query was not checked.
+        match_id: The earlier query that caused `reason`, if any.
+        reason: None for a new query that passed, else "overlap", "repeat" (flagged or not), "near" or
+            "crowd" (the hardened profile), or "unchecked" (the store was down and `fail_open` is set).
+    """
+
+    flagged: bool
+    overlap: int
+    query_id: int
+    match_id: int | None
+    reason: str | None

@@ -1,0 +1,1 @@
+"""The built-in featurizers. Reach them through `blacklight.get_featurizer`."""
