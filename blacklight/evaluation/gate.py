@@ -1,0 +1,100 @@
+"""The defender as an attack meets it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from ..errors import BlacklightError, ConfigError
+from .runs import Run
+from .scenario import Defence, Outcome, Queries
+from .watcher import Watcher
+
+
+class BudgetExhausted(BlacklightError):
+    """The attack asked for more queries than it has left."""
+
+
+class Gate:
+    """Counts an attack's queries, mixes benign traffic in, and says which queries to answer.
+
+    Without `reject`, every query is admitted and any number of defences watch. The first `history` benign
+    queries arrive before the attack, and then `mix` for each attack query until none is left: sent twice,
+    a benign query would be an exact repeat and would flatter the false-positive rate.
+    """
+
+    def __init__(
+        self,
+        budget: int,
+        defences: Mapping[str, Callable[[], Defence]] | None = None,
+        *,
+        reject: bool = False,
+        benign: Sequence[Any] = (),
+        history: int = 0,
+        mix: float = 0.0,
+        trace: bool = False,
+        keep_queries: int = 0,
+        on_queries: Callable[[int], None] | None = None,
+    ) -> None:
+        defences = defences or {}
+        if reject and len(defences) != 1:
+            raise ConfigError(f"a gate that rejects needs exactly one defence, not {len(defences)}")
+        self.budget = budget
+        self.queries = 0
+        self.rejected = 0
+        self._reject = reject
+        self._watchers = {name: Watcher(build, trace) for name, build in defences.items()}
+        self._benign = benign
+        self._benign_sent = 0
+        self._history = history
+        self._mix = mix
+        self._keep_queries = keep_queries
+        self._kept: list[Any] = []
+        self._on_queries = on_queries
+        self._send_benign()
+
+    @property
+    def remaining(self) -> int:
+        return self.budget - self.queries
+
+    def admit(self, queries: Queries) -> list[bool]:
+        """True for each query that the model may answer. A batch past the budget is not counted."""
+        batch = list(queries)
+        if len(batch) > self.remaining:
+            raise BudgetExhausted(f"the budget of {self.budget:,} queries is spent")
+        if not batch:
+            return []
+        self.queries += len(batch)
+        if len(self._kept) < self._keep_queries:
+            # Attacks reuse their buffers.
+            self._kept += copy.deepcopy(batch[: self._keep_queries - len(self._kept)])
+        answers = [watcher.see_attack(batch) for watcher in self._watchers.values()]
+        self._send_benign()
+        if self._on_queries is not None:
+            self._on_queries(self.queries)
+        if not self._reject:
+            return [True] * len(batch)
+        self.rejected += answers[0].count(False)
+        return answers[0]
+
+    def pause(self) -> None:
+        """The attacker waits until everything sent so far has aged out of the history."""
+        for watcher in self._watchers.values():
+            watcher.forget()
+
+    def runs(self, outcome: Outcome) -> dict[str, Run]:
+        """What each defence saw of the attack that ended in `outcome`."""
+        return {name: watcher.run(outcome, self._kept) for name, watcher in self._watchers.items()}
+
+    def close(self) -> None:
+        for watcher in self._watchers.values():
+            watcher.close()
+
+    def _send_benign(self) -> None:
+        due = min(len(self._benign), self._history + int(self._mix * self.queries))
+        if due > self._benign_sent:
+            batch = self._benign[self._benign_sent : due]
+            self._benign_sent = due
+            for watcher in self._watchers.values():
+                watcher.see_benign(batch)

@@ -1,0 +1,187 @@
+"""Runs each instance of an attack undefended, watched, and against rejection."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import warnings
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .._progress import Progress
+from ..errors import ConfigError
+from .gate import BudgetExhausted, Gate
+from .metrics import Result
+from .resume import Cell, Journal
+from .runs import InstanceResult, Run
+from .scenario import DefenceFactory, Instance, Outcome, Scenario
+from .seeds import derive_key, derive_seed
+from .traffic import BenignPool
+from .watcher import close_defence
+
+HISTORY = 1000
+MIX = 0.1
+
+
+def evaluate(
+    scenarios: Scenario | Iterable[Scenario],
+    *,
+    seed: int = 0,
+    history: int = HISTORY,
+    mix: float = MIX,
+    reject: bool = True,
+    resume: str | os.PathLike[str] | None = None,
+    redo: Collection[str] = (),
+    trace: bool = False,
+    keep_queries: int = 0,
+    progress: bool = True,
+    on_result: Callable[[Result], None] | None = None,
+) -> list[Result]:
+    """Evaluate every scenario against each of its defences.
+
+    `history` benign queries (at most half of those given) precede each attack, and `mix` more come with each
+    attack query. `reject=False` leaves out the defended runs. Runs found in the file `resume` are not made
+    again, except those of the defences named in `redo`. With `trace`, every run that is made keeps its
+    verdicts and its first `keep_queries` attack queries.
+    """
+    if history < 0 or not 0 <= mix < math.inf:
+        raise ConfigError(f"history and mix must be finite and not negative, not {history} and {mix}")
+    journal = Journal(None if resume is None else Path(resume))
+    results = []
+    for scenario in [scenarios] if isinstance(scenarios, Scenario) else scenarios:
+        if unknown := sorted(set(redo) - set(scenario.defences)):
+            raise ConfigError(f"cannot redo {unknown[0]!r}: the defences are {', '.join(scenario.defences)}")
+        pool = BenignPool(scenario.benign)
+        plan = _Plan(seed, min(history, len(pool) // 2), mix, reject, trace or keep_queries > 0, keep_queries)
+        title = f"{scenario.task} {scenario.attack}"
+        with Progress(title, len(scenario.instances), enabled=progress) as bar:
+            finished = _Experiment(scenario, pool, plan, journal, bar).results(redo)
+        for result in finished:
+            results.append(result)
+            if on_result is not None:
+                on_result(result)
+    return results
+
+
+@dataclass(frozen=True)
+class _Plan:
+    seed: int
+    history: int
+    mix: float
+    reject: bool
+    trace: bool
+    keep_queries: int
+
+
+class _Experiment:
+    """One scenario, with the runs that the journal lacks made on demand."""
+
+    def __init__(
+        self, scenario: Scenario, pool: BenignPool, plan: _Plan, journal: Journal, bar: Progress
+    ) -> None:
+        self._scenario = scenario
+        self._pool = pool
+        self._plan = plan
+        self._journal = journal
+        self._bar = bar
+        self._signatures = {name: _signature(factory) for name, factory in scenario.defences.items()}
+
+    def results(self, redo: Collection[str]) -> list[Result]:
+        scenario, plan = self._scenario, self._plan
+        settings = {**scenario.settings, "history": plan.history, "mix": plan.mix}
+        fixed = {"seed": plan.seed, "max_queries": scenario.max_queries, "benign": self._pool.checksum}
+        self._journal.begin(scenario.task, scenario.attack, settings | fixed)
+        for name in redo:
+            self._journal.drop(scenario.task, scenario.attack, name)
+        by_instance = []
+        for instance in scenario.instances:
+            by_instance.append(self._instance(instance))
+            self._bar.update(advance=1)
+        self._bar.note(f"{scenario.task} {scenario.attack}: {len(by_instance)} instances done")
+        return [
+            Result(
+                task=scenario.task,
+                attack=scenario.attack,
+                defence=name,
+                max_queries=scenario.max_queries,
+                seed=plan.seed,
+                benign_pool=len(self._pool),
+                runs=tuple(runs[name] for runs in by_instance),
+                settings=settings,
+                notes=tuple(scenario.notes),
+            )
+            for name in scenario.defences
+        ]
+
+    def _instance(self, instance: Instance) -> dict[str, InstanceResult]:
+        watched = {name: self._stored(instance, name, "detection") for name in self._signatures}
+        runs = {name: run for name, run in watched.items() if run is not None}
+        if missing := [name for name in watched if name not in runs]:
+            runs |= self._attack(instance, missing, "detection")
+        if len({(run.success, run.queries) for run in runs.values()}) > 1:
+            warnings.warn(
+                f"{self._scenario.attack} took another course on instance {instance.id} than in the resume "
+                "file: the attack has changed, or does not depend on its seed alone",
+                stacklevel=2,
+            )
+        return {
+            name: InstanceResult(instance.id, run, self._defended(instance, name, run))
+            for name, run in runs.items()
+        }
+
+    def _defended(self, instance: Instance, name: str, watched: Run) -> Run | None:
+        if not self._plan.reject:
+            return None
+        if not watched.flagged and not watched.invalid:
+            # With nothing to refuse, the defended run would retrace the undefended one.
+            return watched
+        return self._stored(instance, name, "rejection") or self._attack(instance, [name], "rejection")[name]
+
+    def _cell(self, instance: Instance, name: str, mode: str) -> Cell:
+        return Cell(
+            self._scenario.task, self._scenario.attack, instance.id, name, self._signatures[name], mode
+        )
+
+    def _stored(self, instance: Instance, name: str, mode: str) -> Run | None:
+        return self._journal.get(self._cell(instance, name, mode))
+
+    def _attack(self, instance: Instance, names: Sequence[str], mode: str) -> dict[str, Run]:
+        scenario, plan = self._scenario, self._plan
+        labels = (scenario.task, instance.id)
+        key = derive_key(plan.seed, *labels)
+        stage = f"against {names[0]}" if mode == "rejection" else "undefended"
+        gate = Gate(
+            scenario.max_queries,
+            {name: functools.partial(scenario.defences[name], key) for name in names},
+            reject=mode == "rejection",
+            benign=self._pool.shuffled(derive_seed(plan.seed, "benign", *labels), instance.originals),
+            history=plan.history,
+            mix=plan.mix,
+            trace=plan.trace,
+            keep_queries=plan.keep_queries,
+            on_queries=lambda count: self._bar.update(detail=f"({stage}, query {count:,})"),
+        )
+        try:
+            try:
+                outcome = scenario.run(instance, gate, derive_seed(plan.seed, "attack", *labels))
+            except BudgetExhausted:
+                outcome = False
+            runs = gate.runs(outcome if isinstance(outcome, Outcome) else Outcome(bool(outcome)))
+        finally:
+            gate.close()
+        for name, run in runs.items():
+            self._journal.put(self._cell(instance, name, mode), run)
+        return runs
+
+
+def _signature(factory: DefenceFactory) -> str:
+    """What can be seen of a defence's configuration from outside."""
+    defence: Any = factory(derive_key(0, "signature"))
+    try:
+        visible = [getattr(defence, name, None) for name in ("parameters", "profile", "repeats")]
+        return " ".join([type(defence).__name__, *(repr(part) for part in visible if part is not None)])
+    finally:
+        close_defence(defence)

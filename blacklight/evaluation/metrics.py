@@ -1,0 +1,87 @@
+"""The metrics of one attack against one defence."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .intervals import Estimate, mean, proportion, wilson
+from .runs import InstanceResult
+
+
+@dataclass(frozen=True)
+class Result:
+    """Every run of one scenario against one defence."""
+
+    task: str
+    attack: str
+    defence: str
+    max_queries: int
+    seed: int
+    benign_pool: int
+    runs: tuple[InstanceResult, ...]
+    settings: Mapping[str, Any]
+    notes: Sequence[str]
+
+    def estimates(self) -> dict[str, Estimate]:
+        """The metrics that have a confidence interval, as docs/evaluation.md defines them."""
+        watched = [run.detection for run in self.runs]
+        pairs = [(run.detection, run.rejection) for run in self.runs if run.rejection is not None]
+        return {
+            "detection_rate": proportion([run.flagged > 0 for run in watched]),
+            "coverage": mean([run.flagged / run.queries for run in watched if run.queries]),
+            "queries_to_detection": mean([run.first_flag for run in watched if run.first_flag]),
+            "success_undefended": proportion([run.success for run in watched]),
+            "success_defended": proportion([after.success for _, after in pairs]),
+            "success_defended_among_won": proportion([a.success for before, a in pairs if before.success]),
+            "queries_undefended": mean([run.queries for run in watched if run.success]),
+            "false_positive_rate": self._false_positives(),
+        }
+
+    def row(self) -> dict[str, Any]:
+        """Everything reported, as JSON values. A metric without observations is None."""
+        row: dict[str, Any] = {
+            "task": self.task,
+            "attack": self.attack,
+            "defence": self.defence,
+            "instances": len(self.runs),
+            "max_queries": self.max_queries,
+        }
+        for name, estimate in self.estimates().items():
+            row[name] = estimate.value
+            row[f"{name}_ci"] = list(estimate.interval) if estimate.interval else None
+            row[f"{name}_n"] = estimate.n
+        watched = [run.detection for run in self.runs if run.detection.queries]
+        defended = [run.rejection for run in self.runs if run.rejection is not None]
+        won = [run.measures for run in watched if run.success]
+        return row | {
+            "coverage_ceiling": _average(1 - 1 / run.queries for run in watched),
+            "repeat_share": _average(run.repeats / run.queries for run in watched),
+            "invalid_share": _average(run.invalid / run.queries for run in watched),
+            "queries_defended": _average(run.queries for run in defended),
+            "answered_defended": _average(run.queries - run.flagged - run.invalid for run in defended),
+            "measures": {
+                name: _average(measures[name] for measures in won if name in measures)
+                for name in sorted({name for measures in won for name in measures})
+            },
+            "seed": self.seed,
+            "settings": dict(self.settings),
+            "notes": list(self.notes),
+        }
+
+    def _false_positives(self) -> Estimate:
+        checked = sum(run.detection.benign for run in self.runs)
+        if not checked:
+            return Estimate(None, None, 0)
+        rate = sum(run.detection.benign_flagged for run in self.runs) / checked
+        # Instances draw on one pool, and the same query under another key is not a new observation.
+        n = min(checked, self.benign_pool)
+        return Estimate(rate, wilson(rate, n), n)
+
+
+def _average(values: Iterable[float]) -> float | None:
+    finite = [value for value in values if math.isfinite(value)]
+    return statistics.fmean(finite) if finite else None

@@ -1,0 +1,5 @@
+"""Reading queries from files."""
+
+from .record import Record
+
+__all__ = ["Record"]
