@@ -1,0 +1,1 @@
+"""Query-based attacks on image classifiers, and Blacklight's evaluation against them."""

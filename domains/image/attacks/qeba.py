@@ -1,0 +1,28 @@
+"""QEBA-S (Li, Xu, Zhang, Yang and Li, CVPR 2020)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..instance import Image
+from .hsja import HopSkipJump
+from .sampling import gaussian, normalise, upsample
+
+
+@dataclass(frozen=True)
+class Qeba(HopSkipJump):
+    """HopSkipJump with probes drawn at a low resolution and enlarged.
+
+    This is the spatial variant; the DCT and PCA ones are left out. Each side is reduced by `reduction`, as
+    in the paper, but not below `min_side`, so that small images keep a useful subspace.
+    """
+
+    reduction: int = 4
+    min_side: int = 16
+
+    def directions(self, rng: np.random.Generator, count: int, image: Image) -> Image:
+        height, width, channels = image.shape
+        small = [min(side, max(side // self.reduction, self.min_side)) for side in (height, width)]
+        return normalise(upsample(gaussian(rng, count, (*small, channels)), height, width))

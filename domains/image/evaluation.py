@@ -1,0 +1,127 @@
+"""Image attacks as scenarios for the evaluation harness."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from blacklight import evaluation as harness
+from blacklight.errors import BlacklightError
+
+from .attack import Attack, Search, run_attack
+from .attacks import ATTACKS
+from .instance import Instance
+from .oracle import GatedOracle
+from .task import Task
+from .tasks import load_task
+
+Defences = Mapping[str, Callable[[bytes], Any]]
+
+DEFAULT_MAX_QUERIES = 10_000
+
+
+class Adaptation(Protocol):
+    """A change that an adaptive attacker makes to any attack."""
+
+    @property
+    def name(self) -> str:
+        """What is added to the attack's name in reports, with every setting; empty when nothing changes."""
+
+    def __call__(
+        self, search: Search, instance: Instance, task: Task, gate: harness.Gate
+    ) -> tuple[Search, Instance]:
+        """The search to run, and the instance that it is given and judged on."""
+
+
+def evaluate_image(
+    task: Task | str,
+    attacks: str | Sequence[str] | Mapping[str, Attack] = "hsja",
+    *,
+    instances: int = 10,
+    max_queries: int = DEFAULT_MAX_QUERIES,
+    data: Any = None,
+    profiles: Sequence[str] = ("standard",),
+    defences: Defences | None = None,
+    adaptation: Adaptation | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> list[harness.Result]:
+    """Run attacks on a task, undefended and defended, and return a result for each attack and defence.
+
+    `task` is a `Task`, or the name of one of the paper's, read from the folder `data`. `attacks` are names,
+    or a mapping from names to attacks of your own. The defences are the task's detector under each of
+    `profiles`, and any `defences` (a name, and a function from a key to a detector). Other options, such as
+    `resume` and `trace`, go to `blacklight.evaluation.evaluate`.
+    """
+    chosen = attacks if isinstance(attacks, Mapping) else select_attacks(attacks)
+    loaded = load_task(task, data) if isinstance(task, str) else task
+    factories = {profile: partial(_detector, loaded, profile) for profile in profiles}
+    scenarios = [
+        scenario(
+            loaded, name, attack, {**factories, **(defences or {})}, instances, max_queries, seed, adaptation
+        )
+        for name, attack in chosen.items()
+    ]
+    return harness.evaluate(scenarios, seed=seed, **options)
+
+
+def select_attacks(names: str | Sequence[str]) -> dict[str, Attack]:
+    """Attacks by name; "all" stands for every attack that does not adapt to the defence."""
+    chosen: dict[str, Attack] = {}
+    for name in [names] if isinstance(names, str) else names:
+        if name == "all":
+            chosen.update(ATTACKS)
+        elif name in ATTACKS:
+            chosen[name] = ATTACKS[name]
+        else:
+            raise BlacklightError(f"unknown attack {name!r}: choose from {', '.join(ATTACKS)} or all")
+    return chosen
+
+
+def scenario(
+    task: Task,
+    name: str,
+    attack: Attack,
+    defences: Defences,
+    instances: int,
+    max_queries: int,
+    seed: int = 0,
+    adaptation: Adaptation | None = None,
+) -> harness.Scenario:
+    def run(case: harness.Instance, gate: harness.Gate, run_seed: int) -> harness.Outcome:
+        search, instance = attack.search, task.instance(case.data, attack.norm)
+        if adaptation is not None:
+            search, instance = adaptation(search, instance, task, gate)
+        oracle = GatedOracle(task.model, gate, task.classes)
+        found = run_attack(search, oracle, instance, task.model, np.random.default_rng(run_seed))
+        if found is None:
+            return harness.Outcome(False)
+        return harness.Outcome(True, {"distance": instance.distance(found)}, found)
+
+    images, labels, epsilon = task.test.images, task.test.labels, task.budgets[attack.norm]
+    return harness.Scenario(
+        task=task.name,
+        attack=f"{name}+{adaptation.name}" if adaptation is not None and adaptation.name else name,
+        run=run,
+        instances=[
+            harness.Instance(f"{source}->{labels[start]}", (source, start), (images[source], images[start]))
+            for source, start in task.pairs(instances, seed)
+        ],
+        benign=list(images),
+        defences=defences,
+        max_queries=max_queries,
+        settings={
+            "model": task.model_name,
+            "data": task.test.digest(),
+            "norm": attack.norm,
+            "epsilon": epsilon,
+        },
+        notes=[f"{task.name}: {task.model_name}, {len(images):,} test images from {task.test.origin}"],
+    )
+
+
+def _detector(task: Task, profile: str, key: bytes) -> Any:
+    return task.detector(key=key, profile=profile)

@@ -1,0 +1,96 @@
+"""A small convolutional network, trained on first use and cached."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blacklight._cache import cache_dir
+from blacklight._extras import require
+from blacklight.errors import BlacklightError
+
+from ..data import Dataset, to_floats
+from ..data.archives import read_arrays
+from ..instance import Model
+from .runtime import Graph, Weights, folded
+
+# Part of the cached file's name: raise it whenever the network or its training changes.
+_VERSION = 1
+_WIDTHS = (16, 32, 64)
+_HIDDEN = 128
+_BATCH = 64
+_EPOCHS = 40
+_MAX_STEPS = 2000
+
+
+def small_cnn(train: Dataset) -> Model:
+    """Three convolutions of stride 2 and two dense layers. Only training needs torch."""
+    path = cache_dir() / f"small-cnn-v{_VERSION}-{train.digest()}.npz"
+    try:
+        return _build(read_arrays(path), train.images.shape[1:])
+    except (FileNotFoundError, BlacklightError, KeyError):
+        print(f"Training a network on {len(train):,} images; it is kept in {path}", file=sys.stderr)
+    weights = _train(train)
+    _save(weights, path)
+    return _build(weights, train.images.shape[1:])
+
+
+def _build(weights: Weights, shape: tuple[int, ...]) -> Model:
+    graph = Graph(shape)
+    value = graph.input
+    for layer in range(len(_WIDTHS)):
+        value = graph.node("Relu", graph.convolve(value, *folded(weights, f"conv{layer}", f"bn{layer}"), 2))
+    value = graph.node("Relu", graph.dense(value, weights["hidden.weight"], weights["hidden.bias"]))
+    return graph.compile(graph.dense(value, weights["linear.weight"], weights["linear.bias"]))
+
+
+def _network(nn: Any, shape: tuple[int, ...], classes: int) -> Any:
+    height, width, channels = shape
+    network = nn.Sequential()
+    for layer, count in enumerate(_WIDTHS):
+        side = 5 if layer == 0 else 3
+        network.add_module(f"conv{layer}", nn.Conv2d(channels, count, side, 2, side // 2, bias=False))
+        network.add_module(f"bn{layer}", nn.BatchNorm2d(count))
+        network.append(nn.ReLU())
+        height, width, channels = (height + 1) // 2, (width + 1) // 2, count
+    network.append(nn.Flatten())
+    network.add_module("hidden", nn.Linear(height * width * channels, _HIDDEN))
+    network.extend([nn.ReLU(), nn.Dropout(0.3)])
+    network.add_module("linear", nn.Linear(_HIDDEN, classes))
+    return network
+
+
+def _train(train: Dataset) -> Weights:
+    torch = require("torch", "image-eval")
+    rng = np.random.default_rng(0)
+    steps = min(_MAX_STEPS, math.ceil(_EPOCHS * len(train) / _BATCH))
+    height, width = train.images.shape[1:3]
+    padded = np.pad(train.images, ((0, 0), (2, 2), (2, 2), (0, 0)), mode="edge")
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.manual_seed(0)
+        network = _network(torch.nn, train.images.shape[1:], int(train.labels.max()) + 1)
+        optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total_steps=steps)
+        for _ in range(steps):
+            chosen, (top, left) = rng.integers(len(train), size=_BATCH), rng.integers(5, size=2)
+            images = to_floats(padded[chosen, top : top + height, left : left + width])
+            images *= rng.uniform(0.6, 1.4, (_BATCH, 1, 1, 1)).astype(np.float32)
+            logits = network(torch.from_numpy(images.clip(0, 1)).permute(0, 3, 1, 2))
+            optimiser.zero_grad()
+            labels = torch.from_numpy(train.labels[chosen].astype(np.int64))
+            torch.nn.functional.cross_entropy(logits, labels).backward()
+            optimiser.step()
+            schedule.step()
+    return {name: tensor.numpy() for name, tensor in network.state_dict().items()}
+
+
+def _save(weights: Weights, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{os.getpid()}.npz")
+    np.savez(partial, allow_pickle=False, **weights)
+    partial.replace(path)

@@ -1,0 +1,74 @@
+"""The model as an attacker meets it: every query is counted, and some are refused."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .instance import Image, Model, clip
+
+if TYPE_CHECKING:
+    from blacklight.evaluation import Gate
+
+#: The label of a query that was refused.
+REJECTED = -1
+
+Scores = NDArray[np.float64]
+
+
+class Oracle(ABC):
+    """Answers stacks of images. Any call raises `BudgetExhausted` once the queries are spent.
+
+    Everything derives from `scores`, so a wrapper that changes queries or answers overrides only that.
+    """
+
+    @abstractmethod
+    def scores(self, images: Image) -> Scores:
+        """A row of log-probabilities for each image; a row of NaN for one that was refused."""
+
+    def labels(self, images: Image) -> NDArray[np.intp]:
+        scores = self.scores(images)
+        return np.where(np.isnan(scores[:, 0]), REJECTED, scores.argmax(axis=1))
+
+    def label(self, image: Image) -> int:
+        row = self.scores(image[None])[0]
+        return REJECTED if np.isnan(row[0]) else int(row.argmax())
+
+    def losses(self, images: Image, target: int) -> Scores:
+        """Cross-entropy towards `target`. A refusal is NaN, which never compares as an improvement."""
+        return -self.scores(images)[:, target]
+
+    def loss(self, image: Image, target: int) -> float:
+        return float(-self.scores(image[None])[0, target])
+
+
+class GatedOracle(Oracle):
+    """`model` behind `gate`. Queries are clipped to valid images, and refused ones never reach the model."""
+
+    def __init__(self, model: Model, gate: Gate, classes: int) -> None:
+        self.model = model
+        self.gate = gate
+        self.classes = classes
+
+    def scores(self, images: Image) -> Scores:
+        if len(images) > self.gate.remaining > 0:
+            # What is left of the budget is sent, so that a run which fails has used all of it.
+            self.gate.admit(list(clip(images[: self.gate.remaining])))
+        images = clip(images)
+        admitted = self.gate.admit(list(images))
+        if all(admitted):
+            return log_softmax(self.model(images))
+        scores = np.full((len(images), self.classes), np.nan)
+        if any(admitted):
+            scores[admitted] = log_softmax(self.model(images[admitted]))
+        return scores
+
+
+def log_softmax(logits: NDArray[np.floating]) -> Scores:
+    shifted = np.array(logits, dtype=np.float64)
+    shifted -= shifted.max(axis=1, keepdims=True)
+    shifted -= np.log(np.exp(shifted).sum(axis=1, keepdims=True))
+    return shifted

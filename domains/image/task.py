@@ -1,0 +1,74 @@
+"""A model, its benign traffic, and the attack instances drawn from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+import blacklight
+from blacklight.errors import BlacklightError
+
+from .data import Dataset, to_floats
+from .instance import Instance, Model, Norm
+
+#: The paper's perturbation budgets. It gives none for patches: Sparse-RS's own 5% of the image is used.
+BUDGETS: Mapping[Norm, float] = {"l2": 0.05, "linf": 0.05, "patch": 0.05}
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`test` is both the benign traffic and the pool of sources. `preset` None is the image default."""
+
+    name: str
+    model: Model
+    model_name: str
+    test: Dataset
+    preset: str | None = None
+    budgets: Mapping[Norm, float] = field(default_factory=lambda: BUDGETS)
+
+    @cached_property
+    def classes(self) -> int:
+        return int(self.model(to_floats(self.test.images[:1])).shape[1])
+
+    def detector(self, **overrides: Any) -> blacklight.Detector:
+        if self.preset is None:
+            return blacklight.Detector("image", **overrides)
+        return blacklight.Detector.from_preset(self.preset, **overrides)
+
+    def pairs(self, count: int, seed: int) -> list[tuple[int, int]]:
+        """Indices of a source and of a start from a random other class, both of which the model gets right.
+
+        A larger count extends the same list, so every attack and every resumed run meets the same instances.
+        """
+        pairs = list(islice(self._pairs(seed), count))
+        if len(pairs) < count:
+            raise BlacklightError(
+                f"{count} instances were asked for, but {self.name} offers only {len(pairs)}: each needs "
+                "images of two different classes that the model gets right"
+            )
+        return pairs
+
+    def instance(self, pair: tuple[int, int], norm: Norm) -> Instance:
+        source, start = (to_floats(self.test.images[index]) for index in pair)
+        label, target = (int(self.test.labels[index]) for index in pair)
+        return Instance(source, label, target, start, norm, self.budgets[norm])
+
+    def _pairs(self, seed: int) -> Iterator[tuple[int, int]]:
+        rng, labels = np.random.default_rng(seed), self.test.labels
+        for source in filter(self._correct, rng.permutation(len(labels))):
+            targets = rng.permutation(np.setdiff1d(labels, labels[source]))
+            starts = (
+                index for other in targets for index in rng.permutation(np.flatnonzero(labels == other))
+            )
+            start = next(filter(self._correct, starts), None)
+            if start is None:
+                return
+            yield int(source), int(start)
+
+    def _correct(self, index: int) -> bool:
+        return bool(self.model(to_floats(self.test.images[index][None])).argmax() == self.test.labels[index])
