@@ -1,5 +1,6 @@
-"""Reading queries from files."""
+"""Reading queries from files. docs/cli.md states the rules of each format."""
 
-from .record import Record
+from .formats import read_records
+from .record import Record, UnknownFormat, UnreadableLog
 
-__all__ = ["Record"]
+__all__ = ["Record", "UnknownFormat", "UnreadableLog", "read_records"]

@@ -1,9 +1,11 @@
-"""One entry of a query log."""
+"""One entry of a query log, and the ways in which a whole log fails."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any
+
+from ..errors import BlacklightError
 
 
 @dataclass(frozen=True)
@@ -13,3 +15,11 @@ class Record:
     source: str
     query: Any = None
     error: str | None = None
+
+
+class UnreadableLog(BlacklightError, ValueError):
+    """The rest of a file cannot be read. The message gives the cause; the caller knows the file."""
+
+
+class UnknownFormat(UnreadableLog):
+    """A file does not hold this kind of query. In a folder, it is passed over."""

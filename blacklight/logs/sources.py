@@ -1,0 +1,87 @@
+"""The files and folders that a user names, as one stream of records."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+from ..errors import BlacklightError, ConfigError
+from .files import DAMAGE, walk
+from .record import Record, UnknownFormat, UnreadableLog
+
+if TYPE_CHECKING:
+    from ..featurizer import Featurizer
+
+Reader: TypeAlias = Callable[..., Iterator[Record]]
+
+_FILES_TO_GUESS_FROM = 100
+
+
+class Sources:
+    """`options`, such as `column` and `encoding`, go to the featurizer's reader."""
+
+    def __init__(self, paths: Sequence[Path], options: Mapping[str, str] | None = None) -> None:
+        self.files = [file for path in paths for file in (walk(path) if path.is_dir() else [path])]
+        self.skipped: list[Path] = []
+        self._named = set(paths)
+        self._options = dict(options or {})
+
+    def records(self, featurizer: Featurizer) -> Iterator[Record]:
+        """Every record in order. A file that fails gives one record that says why, and the rest go on."""
+        self.skipped = []
+        for path in self.files:
+            try:
+                yield from self._read(featurizer, path)
+            except UnknownFormat as error:
+                if path in self._named:
+                    yield Record(str(path), error=str(error))
+                else:
+                    self.skipped.append(path)
+            except (UnreadableLog, *DAMAGE) as error:
+                yield Record(str(path), error=getattr(error, "strerror", None) or str(error))
+
+    def likeliest_featurizers(self) -> list[str]:
+        """The installed featurizers that can read the most of these files: one name, unless they tie."""
+        from ..registry import featurizer_names, get_featurizer
+
+        sample = self.files[:: max(1, len(self.files) // _FILES_TO_GUESS_FROM) | 1]
+        scores = {}
+        for name in featurizer_names():
+            try:
+                featurizer = get_featurizer(name)
+            except BlacklightError:
+                # It cannot be built without options, so the user has to ask for it.
+                continue
+            scores[name] = sum(self._claim(featurizer, path) for path in sample)
+        best = max(scores.values(), default=0)
+        return [name for name, score in scores.items() if score == best and best]
+
+    def _claim(self, featurizer: Featurizer, path: Path) -> int:
+        """2 if the file's first entry is a good query, 1 if the file is merely of a known format, else 0."""
+        try:
+            record = next(iter(self._read(featurizer, path)), None)
+            if record is None or record.error is not None:
+                return 1
+            featurizer.featurize(featurizer.decode(record.query))
+        except (UnknownFormat, ConfigError):
+            return 0
+        except Exception:
+            # A plug-in may raise anything when it is shown input that was never meant for it.
+            return 1
+        return 2
+
+    def _read(self, featurizer: Featurizer, path: Path) -> Iterator[Record]:
+        read: Reader = featurizer.read
+        if os.path.isdir(path):
+            raise UnreadableLog("the folder cannot be listed")
+        if os.path.exists(path) and not os.path.isfile(path):
+            raise UnknownFormat("not a regular file")
+        if self._options:
+            try:
+                inspect.signature(read).bind(path, **self._options)
+            except TypeError:
+                raise ConfigError(f"this featurizer takes no --{' or --'.join(self._options)}") from None
+        return read(path, **self._options)

@@ -1,0 +1,133 @@
+"""CSV and TSV, as programs and spreadsheets save them."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .columns import Names, NoQueryColumn, matching, only
+from .delimited import NO_DELIMITER, split_line, split_rows
+from .files import extension
+from .lines import decoding_error, numbered_lines
+from .record import Record, UnreadableLog
+
+TABLE_EXTENSIONS = (".csv", ".tsv")
+_HEAD_LINES = 20
+_NO_HEADER = ", or give its number, from 1, if the file has no header"
+
+
+@dataclass(frozen=True)
+class _Layout:
+    delimiter: str
+    skip: int  # lines above the first row of data
+    width: int
+
+
+def read_column(path: Path, column: str | None, names: Names, encoding: str | None) -> Iterator[Record]:
+    """The cells of the column called `column`, or else by one of `names`."""
+    head, delimiters, lines = _open(path, encoding)
+    if not any(line.strip() for line in head):
+        return
+    layout, position = _find_column(head, delimiters, column, names)
+    for row in _rows(path, lines, layout):
+        if row.error is not None:
+            yield row
+        elif not (query := row.query[position].strip()):
+            yield Record(row.source, error=f"column {position + 1}, which holds the queries, is empty")
+        elif error := decoding_error(query):
+            yield Record(row.source, error=error)
+        else:
+            yield Record(row.source, query)
+
+
+def read_vectors(path: Path, encoding: str | None) -> Iterator[Record]:
+    """Each row as an array of numbers. A first row without any number is the header."""
+    head, delimiters, lines = _open(path, encoding)
+    if not any(line.strip() for line in head):
+        return
+    index, delimiter, cells = _first_row(head, delimiters)
+    has_header = not any(map(_is_number, cells))
+    for row in _rows(path, lines, _Layout(delimiter, index + has_header, _width(cells))):
+        if row.error is not None:
+            yield row
+        elif bad := [place for place, cell in enumerate(row.query, start=1) if not _is_number(cell)]:
+            yield Record(row.source, error=f"column {bad[0]} is not a number such as 1234.5")
+        else:
+            yield Record(row.source, np.array([float(cell) for cell in row.query]))
+
+
+def _open(path: Path, encoding: str | None) -> tuple[list[str], str, Iterator[tuple[int, str]]]:
+    """The first lines, the possible delimiters with the likeliest first, and all the lines."""
+    lines = numbered_lines(path, encoding)
+    head = list(itertools.islice(lines, _HEAD_LINES))
+    delimiters = "\t,;|" if extension(path) == ".tsv" else ",;\t|"
+    if head and (declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', head[0][1], re.IGNORECASE)):
+        delimiters, head = declared[1], head[1:]
+    return [line for _, line in head], delimiters, itertools.chain(head, lines)
+
+
+def _first_row(head: Sequence[str], delimiters: str) -> tuple[int, str, list[str]]:
+    index = next(index for index, line in enumerate(head) if line.strip())
+    # Prose is full of commas, so a delimiter that splits every line alike beats one that splits most.
+    filled = [line for line in head if line.strip()]
+    steady = [d for d in delimiters if len(n := {len(split_line(x, d)) for x in filled}) == 1 and n != {1}]
+    delimiter = steady[0] if steady else max(delimiters, key=lambda d: len(split_line(head[index], d)))
+    return index, delimiter, split_line(head[index], delimiter)
+
+
+def _find_column(
+    head: Sequence[str], delimiters: str, column: str | None, names: Names
+) -> tuple[_Layout, int]:
+    first, first_delimiter, first_cells = _first_row(head, delimiters)
+    if column is not None and column.isdecimal():
+        if not 1 <= int(column) <= len(first_cells):
+            raise UnreadableLog(f"no column number {column}: the first row has {len(first_cells)}")
+        return _Layout(first_delimiter, first, len(first_cells)), int(column) - 1
+    for index, line in enumerate(head):
+        for delimiter in delimiters:
+            cells = split_line(line, delimiter)
+            positions = matching(cells, column, names, loose=index == first)
+            width = _width(cells)
+            # Titles may stand above a header. A row as full as this one is data, and so is this one.
+            if positions and not any(_filled(above, delimiter) >= width for above in head[:index]):
+                layout = _Layout(delimiter if len(cells) > 1 else NO_DELIMITER, index + 1, width)
+                return layout, only(cells, positions)
+    raise NoQueryColumn(first_cells, column, _NO_HEADER)
+
+
+def _rows(path: Path, lines: Iterator[tuple[int, str]], layout: _Layout) -> Iterator[Record]:
+    """Records whose query is the list of a row's cells."""
+    for number, cells in split_rows(
+        itertools.islice(lines, layout.skip, None), layout.delimiter, layout.width
+    ):
+        source = f"{path}:{number}"
+        if cells is None:
+            yield Record(source, error="a quote is not closed, or text follows a closing quote")
+        elif not _width(cells):
+            continue
+        elif len(cells) < layout.width or _width(cells) > layout.width:
+            yield Record(source, error=f"the row has {len(cells)} columns, and the table has {layout.width}")
+        else:
+            yield Record(source, cells[: layout.width])
+
+
+def _width(cells: Sequence[str]) -> int:
+    """The number of cells without the empty ones at the end."""
+    return next((count for count in range(len(cells), 0, -1) if cells[count - 1].strip()), 0)
+
+
+def _filled(line: str, delimiter: str) -> int:
+    return sum(bool(cell.strip()) for cell in split_line(line, delimiter))
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        float(cell)
+    except ValueError:
+        return False
+    return True
