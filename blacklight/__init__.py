@@ -1,6 +1,25 @@
 """Blacklight protects a deployed classifier from query-based black-box attacks."""
 
+from .detector import Detector
 from .errors import BlacklightError, ConfigError, InvalidQuery, QueryRejected, StoreUnavailable
+from .featurizer import Featurizer
+from .guarding import guard
+from .parameters import Parameters, Preset
+from .registry import get_featurizer, register_featurizer
 from .verdict import Verdict
 
-__all__ = ["BlacklightError", "ConfigError", "InvalidQuery", "QueryRejected", "StoreUnavailable", "Verdict"]
+__all__ = [
+    "BlacklightError",
+    "ConfigError",
+    "Detector",
+    "Featurizer",
+    "InvalidQuery",
+    "Parameters",
+    "Preset",
+    "QueryRejected",
+    "StoreUnavailable",
+    "Verdict",
+    "get_featurizer",
+    "guard",
+    "register_featurizer",
+]

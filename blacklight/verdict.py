@@ -23,3 +23,6 @@ class Verdict:
     query_id: int
     match_id: int | None
     reason: str | None
+
+
+UNCHECKED = Verdict(False, 0, 0, None, "unchecked")

@@ -1,0 +1,111 @@
+"""A detector's settings, and the TOML file that holds them."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypedDict
+
+import tomli_w
+
+from .errors import ConfigError
+from .registry import unknown
+
+CONFIG_VERSION = 1
+
+
+class Overrides(TypedDict, total=False):
+    """What all three constructors of a Detector take. See docs/detector.md."""
+
+    window: int
+    step: int
+    quantum: int
+    hashes: int
+    threshold: int
+    crowds: Sequence[Any]
+    key: bytes | str | None
+    key_file: str | os.PathLike[str] | None
+    store: str
+    ttl: float | None
+    max_entries: int
+    repeats: Literal["allow", "flag"]
+    profile: Literal["standard", "hardened"]
+    fail_open: bool
+
+
+@dataclass(frozen=True)
+class Config:
+    featurizer: str
+    options: Mapping[str, Any]
+    settings: Mapping[str, Any]
+
+
+def check_names(settings: Mapping[str, Any]) -> None:
+    for name in sorted(settings.keys() - Overrides.__annotations__.keys()):
+        raise unknown("option", name, Overrides.__annotations__)
+
+
+def _check_settings(settings: Mapping[str, Any]) -> None:
+    check_names(settings)
+    if "key" in settings:
+        raise ConfigError("the key does not belong in a configuration file: use BLACKLIGHT_KEY or key_file")
+
+
+def read_config(path: str | os.PathLike[str]) -> Config:
+    try:
+        data = Path(path).read_bytes()
+        document = tomllib.loads(
+            data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        )
+        for name in sorted(document.keys() - {"version", "featurizer", "detector"}):
+            raise unknown("entry", name, ["version", "featurizer", "detector"])
+        if document.get("version") != CONFIG_VERSION:
+            raise ConfigError(
+                f"this release reads version = {CONFIG_VERSION}, not {document.get('version')!r}"
+            )
+        options, settings = document.get("featurizer"), document.get("detector", {})
+        if not isinstance(options, dict) or not isinstance(options.get("name"), str):
+            raise ConfigError("it needs a [featurizer] table with a name")
+        if not isinstance(settings, dict):
+            raise ConfigError("detector must be a table")
+        _check_settings(settings)
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise ConfigError(f"{path}: {error}") from error
+    return Config(options.pop("name"), options, settings)
+
+
+def _plain(value: Any) -> Any:
+    """`value` in TOML's types. TOML has no null, so an option that is None is left to its default."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = dataclasses.asdict(value)
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return os.path.abspath(value) if isinstance(value, os.PathLike) else value
+
+
+def write_config(
+    path: str | os.PathLike[str], *, featurizer: str, options: Mapping[str, Any], settings: Mapping[str, Any]
+) -> None:
+    """Write the file that `Detector.from_config` reads."""
+    _check_settings(settings)
+    if "ttl" in settings and settings["ttl"] is None:
+        settings = {**settings, "ttl": float("inf")}
+    document = {
+        "version": CONFIG_VERSION,
+        "featurizer": {"name": featurizer, **options},
+        "detector": settings,
+    }
+    try:
+        Path(path).write_text(tomli_w.dumps(_plain(document)), encoding="utf-8")
+    except TypeError as error:
+        raise ConfigError(f"an option cannot be written to {path}: {error}") from error
+    except OSError as error:
+        raise ConfigError(f"cannot write {path}: {error.strerror}") from error

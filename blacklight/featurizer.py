@@ -1,0 +1,62 @@
+"""The interface between a kind of input and the detector."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from .parameters import Parameters
+
+if TYPE_CHECKING:
+    from .logs import Record
+
+
+class Featurizer(ABC):
+    """Turns a query into numbers. Only `featurize` has to be written. Methods may be called from any thread.
+
+    Attributes:
+        parameters: The detector's defaults for this kind of input.
+        by_rows: False: windows slide over single values, each tied to its position. True: `featurize` gives
+            rows (words, frames), windows span whole rows, and a row means the same wherever it stands.
+    """
+
+    parameters: Parameters = Parameters()
+    by_rows: bool = False
+
+    @abstractmethod
+    def featurize(self, query: Any) -> ArrayLike:
+        """An array on the scale 0 to 255, in which near-identical queries are near-identical."""
+
+    def decode(self, query: Any) -> Any:
+        """Work that `featurize`, `content` and `coarse` share. They get its result in place of the query."""
+        return query
+
+    def content(self, query: Any) -> Any:
+        """What the model sees, before any rounding. Two queries are exact repeats when this is equal.
+
+        It may be bytes, a string, a number, an array, a path to a file, or lists and mappings of those. Any
+        other object never counts as an exact repeat, so a retry of it is flagged.
+        """
+        return query
+
+    def coarse(self, query: Any) -> ArrayLike | None:
+        """The hardened profile's view: a vector that points the same way for all variants of one query."""
+        return None
+
+    def with_key(self, key: bytes) -> Featurizer:
+        """The featurizer that a detector should use, given a secret derived from its key. Return a copy."""
+        return self
+
+    def describe(self) -> Mapping[str, Any]:
+        """The options that change the features, as JSON values. Users of one history must agree on them."""
+        return {}
+
+    def read(self, path: Path, **options: Any) -> Iterator[Record]:
+        """The queries in one file, for `scan` and `calibrate`."""
+        from .logs import read_records
+
+        return read_records(path, **options)

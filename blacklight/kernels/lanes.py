@@ -1,0 +1,154 @@
+"""Vector operations that LLVM does not find by itself, written in its portable vector types.
+
+None of them checks bounds: callers pad their arrays to a whole number of `LANES`.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 32
+I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
+
+
+class _Code:
+    """An LLVM builder, with the few idioms that the operations below share."""
+
+    def __init__(self, builder: Any) -> None:
+        self.ir = builder
+
+    def at(self, data: Any, index: Any, kind: Any) -> Any:
+        return self.ir.bitcast(self.ir.gep(data, [index]), kind.as_pointer())
+
+    def load(self, data: Any, index: Any, element: Any) -> Any:
+        return self.ir.load(self.at(data, index, ir.VectorType(element, LANES)), align=1)
+
+    def store(self, vector: Any, data: Any, index: Any) -> None:
+        self.ir.store(vector, self.at(data, index, vector.type), align=1)
+
+    def pick(self, first: Any, second: Any, lanes: list[int]) -> Any:
+        return self.ir.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, len(lanes)), lanes))
+
+    def spread(self, scalar: Any, element: Any) -> Any:
+        empty = ir.Constant(ir.VectorType(element, LANES), None)
+        first = self.ir.insert_element(empty, self.ir.trunc(scalar, element), I32(0))
+        return self.pick(first, empty, [0] * LANES)
+
+    def widen(self, vector: Any, element: Any) -> Any:
+        return self.ir.zext(vector, ir.VectorType(element, LANES))
+
+    def narrow(self, vector: Any, element: Any) -> Any:
+        return self.ir.trunc(vector, ir.VectorType(element, LANES))
+
+    def call(self, name: str, result: Any, *arguments: Any) -> Any:
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        return self.ir.call(cgutils.get_or_insert_function(self.ir.module, kind, name), arguments)
+
+    def levels(self, values: Any, offsets: Any, reciprocal: Any) -> Any:
+        """(value + offset) // quantum, as a multiplication. Exact for a quantum of up to 158."""
+        total = self.ir.add(self.widen(values, I16), self.widen(offsets, I16))
+        total = self.widen(self.ir.add(total, self.spread(I64(1), I16)), I32)
+        product = self.ir.mul(total, self.widen(self.spread(reciprocal, I16), I32))
+        return self.narrow(self.ir.lshr(product, self.spread(I64(16), I32)), I16)
+
+
+def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make `emit(code, *arguments)` callable from kernels. Arrays arrive as pointers, integers as 64 bits."""
+
+    def build(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            arguments = [
+                context.make_array(kind)(context, builder, value).data
+                if isinstance(kind, types.Array)
+                else context.cast(builder, value, kind, types.int64)
+                for kind, value in zip(signature.args, values, strict=True)
+            ]
+            value = emit(_Code(builder), *arguments)
+            return context.get_dummy_value() if value is None else value
+
+        def declare(_context: Any, *kinds: Any) -> Any:
+            return result(*kinds), generate
+
+        declare.__name__ = emit.__name__
+        declare.__signature__ = inspect.signature(emit)  # type: ignore[attr-defined]
+        return intrinsic(declare)
+
+    return build
+
+
+@_operation(types.int64)
+def quantise_and_sum(
+    code: _Code,
+    values: Any,
+    source: Any,
+    offsets: Any,
+    weights: Any,
+    phase: Any,
+    reciprocal: Any,
+    levels: Any,
+    sums: Any,
+    target: Any,
+    carry: Any,
+) -> Any:
+    """Store the levels of `LANES` values, and the running sum of (2 * level + 1) * weight before each."""
+    level = code.levels(code.load(values, source, I8), code.load(offsets, phase, I8), reciprocal)
+    code.store(code.narrow(level, I8), levels, target)
+    odd = code.ir.add(code.ir.add(level, level), code.spread(I64(1), I16))
+    term = total = code.ir.mul(odd, code.load(weights, phase, I16))
+    zero = ir.Constant(term.type, None)
+    for shift in (1, 2, 4, 8, 16):
+        total = code.ir.add(total, code.pick(zero, total, list(range(LANES - shift, 2 * LANES - shift))))
+    code.store(code.ir.add(code.ir.sub(total, term), code.spread(carry, I16)), sums, target)
+    return code.ir.add(carry, code.ir.zext(code.ir.extract_element(total, I32(LANES - 1)), I64))
+
+
+@_operation(types.int64)
+def scores_within(code: _Code, sums: Any, start: Any, window: Any, low: Any, span: Any) -> Any:
+    """A bit for each of `LANES` windows whose score lies from `low` to `low + span`, both included."""
+    score = code.ir.sub(code.load(sums, code.ir.add(start, window), I16), code.load(sums, start, I16))
+    inside = code.ir.icmp_unsigned("<=", code.ir.sub(score, code.spread(low, I16)), code.spread(span, I16))
+    return code.ir.zext(code.ir.bitcast(inside, I32), I64)
+
+
+@_operation(types.int64)
+def quantise_and_dot(
+    code: _Code, values: Any, source: Any, offsets: Any, weights: Any, column: Any, reciprocal: Any
+) -> Any:
+    """The sum of level * weight over `LANES` values, modulo 2 ** 32."""
+    level = code.levels(code.load(values, source, I8), code.load(offsets, column, I8), reciprocal)
+    terms = code.ir.mul(code.widen(level, I32), code.load(weights, column, I32))
+    return code.ir.zext(code.call(f"llvm.vector.reduce.add.v{LANES}i32", I32, terms), I64)
+
+
+@_operation(types.uint64)
+def load_word(code: _Code, data: Any, index: Any) -> Any:
+    """Eight bytes, at any alignment."""
+    return code.ir.load(code.at(data, index, I64), align=1)
+
+
+@_operation(types.none)
+def store_word(code: _Code, data: Any, index: Any, word: Any) -> None:
+    code.store(word, data, index)
+
+
+@_operation(types.int64)
+def lowest_bit(code: _Code, word: Any) -> Any:
+    return code.ir.cttz(word, ir.IntType(1)(0))
+
+
+@_operation(types.int64)
+def count_bits(code: _Code, word: Any) -> Any:
+    return code.ir.ctpop(word)
+
+
+@_operation(types.none)
+def prefetch(code: _Code, data: Any, index: Any) -> None:
+    """Start fetching an element, so that many cache misses overlap."""
+    code.call("llvm.prefetch.p0", ir.VoidType(), code.at(data, index, I8), I32(0), I32(3), I32(1))

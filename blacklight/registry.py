@@ -1,0 +1,105 @@
+"""Featurizers and presets by name. The built-in ones arrive through entry points, like anyone's."""
+
+from __future__ import annotations
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from importlib import metadata
+from typing import Any, TypeVar, overload
+
+from .errors import ConfigError
+from .featurizer import Featurizer
+from .parameters import Preset
+
+Factory = TypeVar("Factory", bound=Callable[..., Featurizer])
+_FEATURIZERS = "blacklight.featurizers"
+_PRESETS = "blacklight.presets"
+_registered: dict[str, Callable[..., Featurizer]] = {}
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> ConfigError:
+    """The error for a misspelt name."""
+    names = sorted(known)
+    close = difflib.get_close_matches(str(name), names, n=1)
+    hint = f"did you mean {close[0]!r}? " if close else ""
+    return ConfigError(f"unknown {kind} {name!r}: {hint}Known: {', '.join(names) or 'none'}")
+
+
+@functools.cache
+def _entry_points(group: str) -> dict[str, metadata.EntryPoint]:
+    return {point.name: point for point in metadata.entry_points(group=group)}
+
+
+def _load(kind: str, group: str, name: str, others: Iterable[str] = ()) -> Any:
+    if name not in _entry_points(group):
+        # It may have been installed since the last look, as happens in notebooks.
+        _entry_points.cache_clear()
+    points = _entry_points(group)
+    if name not in points:
+        raise unknown(kind, name, {*points, *others})
+    try:
+        return points[name].load()
+    except (ImportError, AttributeError) as error:
+        raise ConfigError(f"the {kind} {name!r} ({points[name].value}) failed to load: {error}") from error
+
+
+@overload
+def register_featurizer(name: str, factory: Factory, *, replace: bool = False) -> Factory: ...
+@overload
+def register_featurizer(name: str, *, replace: bool = False) -> Callable[[Factory], Factory]: ...
+def register_featurizer(name: str, factory: Any = None, *, replace: bool = False) -> Any:
+    """Give a name to a Featurizer subclass, or to a function that makes one. Also works as a decorator.
+
+    Taking another featurizer's name needs `replace=True`. Running the same definition again does not.
+    """
+    if not isinstance(name, str) or not name:
+        raise ConfigError('a featurizer needs a name, as in @register_featurizer("audio")')
+    if factory is None:
+        return functools.partial(register_featurizer, name, replace=replace)
+    if not callable(factory) or (isinstance(factory, type) and not issubclass(factory, Featurizer)):
+        raise ConfigError(
+            f"{name!r} must be a subclass of Featurizer, or a function that returns a Featurizer"
+        )
+    if not replace and name in featurizer_names() and _origin(_factory(name)) != _origin(factory):
+        raise ConfigError(f"there is already a featurizer named {name!r}: pass replace=True to replace it")
+    _registered[name] = factory
+    return factory
+
+
+def _origin(factory: Any) -> tuple[Any, Any]:
+    return getattr(factory, "__module__", None), getattr(factory, "__qualname__", factory)
+
+
+def _factory(name: str) -> Callable[..., Featurizer]:
+    return _registered.get(name) or _load("featurizer", _FEATURIZERS, name, _registered)
+
+
+def get_featurizer(name: str, /, **options: Any) -> Featurizer:
+    """Make the featurizer of that name with these options."""
+    factory = _factory(name)
+    signature = inspect.signature(factory)
+    try:
+        signature.bind(**options)
+    except TypeError as error:
+        for option in sorted(options.keys() - signature.parameters.keys()):
+            raise unknown(f"option of the {name} featurizer,", option, signature.parameters) from None
+        raise ConfigError(f"the {name} featurizer: {error}") from None
+    featurizer = factory(**options)
+    if not isinstance(featurizer, Featurizer):
+        raise ConfigError(f"{name!r} made a {type(featurizer).__name__}, which is not a Featurizer")
+    return featurizer
+
+
+def featurizer_names() -> list[str]:
+    return sorted({*_registered, *_entry_points(_FEATURIZERS)})
+
+
+def get_preset(name: str) -> Preset:
+    preset: Preset = _load("preset", _PRESETS, name)
+    return preset
+
+
+def presets() -> dict[str, Preset]:
+    return {name: get_preset(name) for name in sorted(_entry_points(_PRESETS))}

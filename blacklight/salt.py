@@ -1,0 +1,71 @@
+"""The key, and the secret tables that are derived from it."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import secrets
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import ConfigError
+from .parameters import MAX_WINDOW
+
+# Everything that decides a sketch's bits is covered by this number, the built-in featurizers included.
+FINGERPRINT_VERSION = 1
+# The salt repeats after this many positions, which keeps it in the processor's cache.
+PERIOD = 1 << 16
+# Windows with detail are sought among about this many times `hashes` of the best-scoring ones.
+POOL = 256
+
+
+def find_key(key: bytes | str | None, key_file: str | os.PathLike[str] | None) -> tuple[bytes, bool]:
+    """The key from the arguments, else from BLACKLIGHT_KEY, else a random one; and whether it is random."""
+    if key is not None and key_file is not None:
+        raise ConfigError("give key or key_file, not both")
+    if key_file is not None:
+        try:
+            key = Path(key_file).read_bytes().strip()
+        except OSError as error:
+            raise ConfigError(f"cannot read the key file {key_file}: {error.strerror}") from error
+    if key is None:
+        if "BLACKLIGHT_KEY" not in os.environ:
+            return secrets.token_bytes(32), True
+        key = os.environ["BLACKLIGHT_KEY"].strip()
+    if not isinstance(key, bytes | bytearray | str):
+        raise ConfigError(f"key must be bytes or str, not {type(key).__name__}")
+    if not key:
+        raise ConfigError("the key is empty: check key, key_file or BLACKLIGHT_KEY")
+    return (key.encode("utf-8", "surrogateescape") if isinstance(key, str) else bytes(key)), False
+
+
+def derive(key: bytes, purpose: str, size: int) -> bytes:
+    """`size` secret bytes, independent of those for any other purpose."""
+    return hashlib.shake_256(f"blacklight/{FINGERPRINT_VERSION}/{purpose}/".encode() + key).digest(size)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Salt:
+    """The secrets of a fingerprint.
+
+    Attributes:
+        offsets: What is added to each position or column before it is quantised.
+        weights: What each level is multiplied by in a window's score, or in a row's code.
+        keys: Two words for the windows' hash, two for the digest's, then the digest's NH keys.
+    """
+
+    offsets: NDArray[np.uint8]
+    weights: NDArray[np.uint16] | NDArray[np.uint32]
+    keys: NDArray[np.uint64]
+
+    @classmethod
+    def from_key(cls, key: bytes, quantum: int, by_rows: bool) -> Salt:
+        draws = np.frombuffer(derive(key, "offsets", 2 * PERIOD), "<u2")
+        # The start is repeated at the end, so that a window never has to wrap around.
+        offsets = np.resize((draws % quantum).astype(np.uint8), PERIOD + MAX_WINDOW)
+        width = 4 if by_rows else 2
+        weights = np.frombuffer(derive(key, "weights", width * PERIOD), f"<u{width}")
+        return cls(offsets, weights, np.frombuffer(derive(key, "hashes", 8 * 260), "<u8"))

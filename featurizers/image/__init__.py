@@ -1,0 +1,5 @@
+"""Images, as flattened pixels."""
+
+from .featurizer import ImageFeaturizer
+
+__all__ = ["ImageFeaturizer"]

@@ -1,0 +1,124 @@
+"""Splits text into words, and gives each its vector. A word is known by a 64-bit id."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blacklight.kernels.jit import inline, kernel, reads
+from blacklight.kernels.lanes import load_word, store_word
+
+from .folding import fold
+
+Ids = NDArray[np.uint64]
+U64 = np.uint64
+# A longer run of letters is cut up, so that an edit of a URL or a DNA string changes only a piece of it.
+_LONGEST_WORD = 24
+_SEPARATOR, _IGNORED = 0, 1
+_FNV_START, _FNV_PRIME = U64(0xCBF29CE484222325), U64(0x100000001B3)
+
+
+def _classify(byte: int) -> int:
+    character = chr(byte)
+    if byte >= 128:
+        return byte
+    if character.isalnum():
+        return ord(character.lower())
+    return _SEPARATOR if character.isprintable() or character.isspace() else _IGNORED
+
+
+_CLASSES = np.array([_classify(byte) for byte in range(256)], np.uint8)
+
+
+@inline
+def _past_line_break(text: NDArray[np.uint8], at: int) -> int:
+    """The position after the <br>, <br/> or <br /> that begins at `at`, else the next position."""
+    if at + 3 < text.size and text[at + 1] | 32 == ord("b") and text[at + 2] | 32 == ord("r"):
+        end = at + 3
+        while end < text.size - 1 and (text[end] <= ord(" ") or text[end] == ord("/")):
+            end += 1
+        if text[end] == ord(">"):
+            return end + 1
+    return at + 1
+
+
+@kernel(reads("uint8"))
+def _split(text: NDArray[np.uint8]) -> Ids:
+    ids = np.empty(text.size // 2 + 2, np.uint64)
+    count = length = at = 0
+    word = _FNV_START
+    while at < text.size:
+        byte = text[U64(at)]
+        letter = _CLASSES[byte]
+        at += 1
+        if byte == ord("<"):
+            at = _past_line_break(text, at - 1)
+        elif letter == _IGNORED:
+            continue
+        elif length == _LONGEST_WORD:
+            ids[U64(count)], count, word, length = word, count + 1, _FNV_START, 0
+        # Word ends are unpredictable, so they are handled with arithmetic and not with a branch.
+        inside = -np.int64(letter != _SEPARATOR)
+        ids[U64(count)] = word
+        count += (length > 0) & ~inside  # type: ignore[assignment]
+        word = (word ^ U64(letter)) * _FNV_PRIME & U64(inside) | _FNV_START & U64(~inside)
+        length = length + 1 & inside  # type: ignore[assignment]
+    ids[count] = word
+    return ids[: count + (length > 0)]
+
+
+def word_ids(text: str) -> Ids:
+    """Runs of letters and digits. Punctuation only separates them."""
+    return _split(np.frombuffer(fold(text), np.uint8))
+
+
+@inline
+def scramble(word: Any) -> Any:
+    """The SplitMix64 finaliser."""
+    word = (word ^ word >> U64(30)) * U64(0xBF58476D1CE4E5B9)
+    word = (word ^ word >> U64(27)) * U64(0x94D049BB133111EB)
+    return word ^ word >> U64(31)
+
+
+@inline
+def _slot(word: Any, slots: Ids) -> Any:
+    """Where a word is, or would be, in a table of (id, row + 1) pairs."""
+    mask = U64(slots.size - 2)
+    slot = scramble(word) & mask
+    while slots[slot + U64(1)] and slots[slot] != word:
+        slot = slot + U64(2) & mask
+    return slot
+
+
+@kernel(reads("uint64"))
+def index_words(ids: Ids) -> Ids:
+    """The table by which `embed` finds a word's row. Of equal words, the first counts."""
+    size = 2
+    while size < 4 * ids.size:
+        size *= 2
+    slots = np.zeros(size, np.uint64)
+    for row in range(ids.size):
+        slot = _slot(ids[row], slots)
+        if not slots[slot + U64(1)]:
+            slots[slot], slots[slot + U64(1)] = ids[row], row + 1
+    return slots
+
+
+@kernel(reads("uint64"), reads("uint64"), reads("uint8"), "int64", "int64")
+def embed(ids: Ids, slots: Ids, vectors: NDArray[np.uint8], columns: int, key: int) -> NDArray[np.uint8]:
+    """A row for each word: its own vector, or else one drawn from its id and the key.
+
+    Rows are copied eight bytes at a time, so `vectors` has eight to spare at its end.
+    """
+    rows = np.empty(ids.size * columns + 8, np.uint8)
+    for index in range(ids.size):
+        row = np.int64(slots[_slot(ids[index], slots) + U64(1)]) - 1 if slots.size > 2 else -1
+        for column in range(0, columns, 8):
+            if row >= 0:
+                word = load_word(vectors, row * columns + column)
+            else:
+                word = scramble((ids[index] ^ U64(key)) + U64(column) * U64(0x9E3779B97F4A7C15))
+            store_word(rows, index * columns + column, word)
+    return rows[: ids.size * columns].reshape(ids.size, columns)
