@@ -1,1 +1,30 @@
 """Query-based attacks on image classifiers, and Blacklight's evaluation against them."""
+
+from blacklight.evaluation import Domain
+
+from .adapters import art_classifier, foolbox_model
+from .attack import Attack
+from .command import command as _command
+from .demo import demo_scenario as _demo
+from .evaluation import evaluate_image
+from .instance import Instance
+from .oracle import REJECTED, GuardedOracle, Oracle
+from .task import Task
+from .tasks import load_task, own_task
+
+DOMAIN = Domain(name="image", command=_command, demo=_demo)
+
+__all__ = [
+    "DOMAIN",
+    "REJECTED",
+    "Attack",
+    "GuardedOracle",
+    "Instance",
+    "Oracle",
+    "Task",
+    "art_classifier",
+    "evaluate_image",
+    "foolbox_model",
+    "load_task",
+    "own_task",
+]

@@ -10,7 +10,7 @@ import numpy as np
 from blacklight.evaluation import BudgetExhausted
 
 from .instance import Image, Instance, Model, Norm, clip
-from .oracle import Oracle
+from .oracle import AnyOtherClass, Oracle
 
 #: Queries the oracle for as long as it is allowed to, and yields its candidate whenever that changes.
 Search = Callable[[Oracle, Instance, np.random.Generator], Iterator[Image]]
@@ -22,6 +22,7 @@ class Attack:
 
     search: Search
     norm: Norm
+    targeted: bool = True
 
 
 def run_attack(
@@ -31,13 +32,15 @@ def run_attack(
 
     The attacker is credited with a candidate even if the defence never let it confirm that it works.
     """
+    if not instance.targeted:
+        oracle = AnyOtherClass(oracle, instance)
     judged = None
     try:
         for candidate in search(oracle, instance, rng):
             image = clip(candidate)
             if not instance.allows(image) or (judged is not None and np.array_equal(image, judged)):
                 continue
-            if model(image[None])[0].argmax() == instance.target:
+            if instance.fooled_by(int(model(image[None])[0].argmax())):
                 return image
             judged = image
     except BudgetExhausted:

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from blacklight import evaluation as harness
-from blacklight.errors import BlacklightError
 
 from .attack import Attack, Search, run_attack
-from .attacks import ATTACKS
+from .catalogue import select_attacks
 from .instance import Instance
 from .oracle import GatedOracle
 from .task import Task
@@ -42,7 +43,7 @@ def evaluate_image(
     *,
     instances: int = 10,
     max_queries: int = DEFAULT_MAX_QUERIES,
-    data: Any = None,
+    data: Path | str | None = None,
     profiles: Sequence[str] = ("standard",),
     defences: Defences | None = None,
     adaptation: Adaptation | None = None,
@@ -68,19 +69,6 @@ def evaluate_image(
     return harness.evaluate(scenarios, seed=seed, **options)
 
 
-def select_attacks(names: str | Sequence[str]) -> dict[str, Attack]:
-    """Attacks by name; "all" stands for every attack that does not adapt to the defence."""
-    chosen: dict[str, Attack] = {}
-    for name in [names] if isinstance(names, str) else names:
-        if name == "all":
-            chosen.update(ATTACKS)
-        elif name in ATTACKS:
-            chosen[name] = ATTACKS[name]
-        else:
-            raise BlacklightError(f"unknown attack {name!r}: choose from {', '.join(ATTACKS)} or all")
-    return chosen
-
-
 def scenario(
     task: Task,
     name: str,
@@ -92,7 +80,8 @@ def scenario(
     adaptation: Adaptation | None = None,
 ) -> harness.Scenario:
     def run(case: harness.Instance, gate: harness.Gate, run_seed: int) -> harness.Outcome:
-        search, instance = attack.search, task.instance(case.data, attack.norm)
+        search = attack.search
+        instance = replace(task.instance(case.data, attack.norm), targeted=attack.targeted)
         if adaptation is not None:
             search, instance = adaptation(search, instance, task, gate)
         oracle = GatedOracle(task.model, gate, task.classes)
@@ -118,6 +107,7 @@ def scenario(
             "data": task.test.digest(),
             "norm": attack.norm,
             "epsilon": epsilon,
+            "targeted": attack.targeted,
         },
         notes=[f"{task.name}: {task.model_name}, {len(images):,} test images from {task.test.origin}"],
     )

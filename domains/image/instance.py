@@ -26,7 +26,8 @@ class Instance:
 
     `label` is the true class of `source`, and `start` is an ordinary image of class `target`. Distances do
     not depend on the image's size: `l2` is the root mean square difference, `linf` the largest difference,
-    and `patch` the share of the image that the smallest box around the changed pixels covers.
+    and `patch` the share of the image that the smallest box around the changed pixels covers. Unless
+    `targeted`, any wrong class will do.
     """
 
     source: Image
@@ -35,6 +36,10 @@ class Instance:
     start: Image
     norm: Norm
     epsilon: float
+    targeted: bool = True
+
+    def fooled_by(self, label: int) -> bool:
+        return label == self.target if self.targeted else label != self.label
 
     def distance(self, image: Image) -> float:
         difference = image - self.source

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from .instance import Image, Model, clip
+from .instance import Image, Instance, Model, clip
 
 if TYPE_CHECKING:
+    from blacklight import Detector
     from blacklight.evaluation import Gate
 
 #: The label of a query that was refused.
@@ -58,13 +59,49 @@ class GatedOracle(Oracle):
             # What is left of the budget is sent, so that a run which fails has used all of it.
             self.gate.admit(list(clip(images[: self.gate.remaining])))
         images = clip(images)
-        admitted = self.gate.admit(list(images))
-        if all(admitted):
-            return log_softmax(self.model(images))
-        scores = np.full((len(images), self.classes), np.nan)
-        if any(admitted):
-            scores[admitted] = log_softmax(self.model(images[admitted]))
-        return scores
+        return _answer(self.model, images, self.gate.admit(list(images)), self.classes)
+
+
+class GuardedOracle(Oracle):
+    """`model` behind a detector of your own, with no limit on queries. It counts what it is asked."""
+
+    def __init__(self, model: Model, detector: Detector, classes: int) -> None:
+        self.model = model
+        self.detector = detector
+        self.classes = classes
+        self.queries = 0
+        self.refused = 0
+
+    def scores(self, images: Image) -> Scores:
+        images = clip(images)
+        admitted = [not verdict.flagged for verdict in self.detector.check_batch(list(images))]
+        self.queries += len(admitted)
+        self.refused += admitted.count(False)
+        return _answer(self.model, images, admitted, self.classes)
+
+
+class AnyOtherClass(Oracle):
+    """Answers as if there were two classes: the true one, and the best of the rest, named `target`."""
+
+    def __init__(self, oracle: Oracle, instance: Instance) -> None:
+        self._oracle = oracle
+        self._instance = instance
+
+    def scores(self, images: Image) -> Scores:
+        scores, label = self._oracle.scores(images), self._instance.label
+        merged = np.full_like(scores, -np.inf)
+        merged[:, label] = scores[:, label]
+        merged[:, self._instance.target] = np.delete(scores, label, axis=1).max(axis=1)
+        return log_softmax(merged)
+
+
+def _answer(model: Model, images: Image, admitted: list[bool], classes: int) -> Scores:
+    if all(admitted):
+        return log_softmax(model(images))
+    scores = np.full((len(images), classes), np.nan)
+    if any(admitted):
+        scores[admitted] = log_softmax(model(images[admitted]))
+    return scores
 
 
 def log_softmax(logits: NDArray[np.floating]) -> Scores:

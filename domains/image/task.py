@@ -16,7 +16,7 @@ from blacklight.errors import BlacklightError
 from .data import Dataset, to_floats
 from .instance import Instance, Model, Norm
 
-#: The paper's perturbation budgets. It gives none for patches: Sparse-RS's own 5% of the image is used.
+#: The paper's perturbation budgets. It gives none for patches, so 5% of the image is our choice.
 BUDGETS: Mapping[Norm, float] = {"l2": 0.05, "linf": 0.05, "patch": 0.05}
 
 

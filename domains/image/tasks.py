@@ -1,19 +1,27 @@
-"""The paper's four tasks."""
+"""The paper's four tasks, and a user's own."""
 
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from blacklight.errors import BlacklightError
 
-from .data import load_dataset
+from .data import Dataset, load_dataset, to_floats
+from .data.dataset import Pixels, check_pixels
+from .data.pictures import read_folder
 from .instance import Model
 from .models.efficientnet import efficientnet_lite0
+from .models.own import as_model
 from .models.resnet import resnet20
 from .models.small_cnn import small_cnn
 from .task import BUDGETS, Task
 
 TASKS = ("mnist", "gtsrb", "cifar10", "imagenet")
+
+_STACK = 32
 
 
 def load_task(name: str, data: Path | str | None = None) -> Task:
@@ -26,6 +34,32 @@ def load_task(name: str, data: Path | str | None = None) -> Task:
     if name == "mnist":
         budgets["linf"] = 0.1
     return Task(name, *_victim(name, folder), test, preset=name, budgets=budgets)
+
+
+def own_task(
+    model: Any,
+    images: Pixels | Path | str,
+    *,
+    size: tuple[int, int] | None = None,
+    grey: bool = False,
+    preset: str | None = None,
+) -> Task:
+    """A task from your own classifier and benign images, each labelled with the classifier's own answer.
+
+    `model` is a torch module, a scikit-learn estimator, a callable, an `.onnx` file or `"module:name"`.
+    `images` is a uint8 stack, channels last, or a folder of pictures, which are read as RGB (or `grey`) and
+    resized to `size` (height, width). `preset` names the detector's parameters.
+    """
+    origin = "an array"
+    if isinstance(images, Path | str):
+        origin, images = str(images), read_folder(Path(images), size, grey=grey)
+    pixels = images[..., None] if images.ndim == 3 else images
+    check_pixels(pixels, origin)
+    predict = as_model(model)
+    stacks = (pixels[first : first + _STACK] for first in range(0, len(pixels), _STACK))
+    labels = np.concatenate([predict(to_floats(stack)).argmax(axis=1) for stack in stacks])
+    name = str(model) if isinstance(model, Path | str) else getattr(model, "__name__", type(model).__name__)
+    return Task("custom", predict, name, Dataset(pixels, labels, origin), preset)
 
 
 def _victim(task: str, folder: Path | None) -> tuple[Model, str]:

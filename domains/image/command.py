@@ -1,0 +1,95 @@
+"""`blacklight evaluate image`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from blacklight.cli.evaluation_options import EvaluationOptions, evaluation_options
+
+from .catalogue import CATALOGUE, GROUPS, select_attacks
+from .evaluation import DEFAULT_MAX_QUERIES, scenario
+from .task import Task
+from .tasks import TASKS, load_task, own_task
+
+
+@click.command("image")
+@click.option(
+    "--task", "task_name", type=click.Choice(TASKS), help="One of the paper's tasks.  [default: mnist]"
+)
+@click.option(
+    "--attack",
+    "attacks",
+    type=click.Choice([*CATALOGUE, *GROUPS]),
+    multiple=True,
+    metavar="NAME",
+    help=f"Repeat it for several: {', '.join(CATALOGUE)}; or a group: {', '.join(GROUPS)}.",
+)
+@click.option(
+    "--epsilon",
+    type=click.FloatRange(0, 1, min_open=True),
+    help="The perturbation budget, in each attack's own norm, in place of the paper's.",
+)
+@click.option("--model", metavar="FILE.onnx|MODULE:NAME", help="Your own classifier; needs --images.")
+@click.option(
+    "--images",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="A folder of benign pictures for --model.",
+)
+@click.option(
+    "--size", type=click.IntRange(1, 4096), nargs=2, metavar="HEIGHT WIDTH", help="Resize --images to this."
+)
+@click.option("--grey", is_flag=True, help="Read --images with one channel, not as RGB.")
+@click.option("--false-positives", is_flag=True, help="Measure false positives on all the test images.")
+@evaluation_options
+def command(
+    task_name: str | None,
+    attacks: tuple[str, ...],
+    epsilon: float | None,
+    model: str | None,
+    images: Path | None,
+    size: tuple[int, int] | None,
+    grey: bool,
+    false_positives: bool,
+    options: EvaluationOptions,
+) -> None:
+    """Attack an image classifier with and without Blacklight.
+
+    Each attack may send 10,000 queries for an image, unless --max-queries says otherwise. With --model,
+    --task only chooses the detector's preset.
+    """
+    if not attacks and not false_positives:
+        raise click.UsageError("Give --attack NAME (or all), or --false-positives.")
+    task = _task(task_name, options.data, model, images, size, grey)
+    if epsilon is not None:
+        task = replace(task, budgets=dict.fromkeys(task.budgets, epsilon))
+    defences = options.defences(task.detector)
+    if attacks:
+        budget = options.max_queries or DEFAULT_MAX_QUERIES
+        options.run(
+            scenario(task, name, attack, defences, options.instances, budget, options.seed)
+            for name, attack in select_attacks(attacks).items()
+        )
+    if false_positives:
+        options.false_positives(task.name, defences, list(task.test.images))
+
+
+def _task(
+    name: str | None,
+    data: Path | None,
+    model: str | None,
+    images: Path | None,
+    size: tuple[int, int] | None,
+    grey: bool,
+) -> Task:
+    if model is None and images is None and size is None and not grey:
+        return load_task(name or "mnist", data)
+    if model is None or images is None:
+        raise click.UsageError(
+            "Your own task needs both --model and --images; --size and --grey go with them."
+        )
+    if data is not None:
+        raise click.UsageError("--data is for the paper's tasks; with --model, the pictures are --images.")
+    return own_task(model, images, size=size, grey=grey, preset=name)
