@@ -54,6 +54,7 @@ class Detector:
         if not isinstance(store, str):
             raise ConfigError(f"store must be a URI such as {MEMORY!r}, not a {type(store).__name__}")
         key, self._random_key = find_key(overrides.get("key"), overrides.get("key_file"))
+        self._shared = store != MEMORY
         if self._random_key and store.startswith(("sqlite", "redis")):
             raise ConfigError("a shared history needs a shared key: set BLACKLIGHT_KEY, key_file or key")
 
@@ -107,6 +108,15 @@ class Detector:
     @property
     def profile(self) -> str:
         return self._profile
+
+    @property
+    def fail_open(self) -> bool:
+        return self._fail_open
+
+    @property
+    def shared(self) -> bool:
+        """Whether other processes can use the same history."""
+        return self._shared
 
     def check(self, query: Any) -> Verdict:
         """Match a query against the history, and record it.

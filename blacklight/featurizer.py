@@ -22,10 +22,12 @@ class Featurizer(ABC):
         parameters: The detector's defaults for this kind of input.
         by_rows: False: windows slide over single values, each tied to its position. True: `featurize` gives
             rows (words, frames), windows span whole rows, and a row means the same wherever it stands.
+        takes_text: Whether queries from a request are handed over as str, and not as bytes or arrays.
     """
 
     parameters: Parameters = Parameters()
     by_rows: bool = False
+    takes_text: bool = False
 
     @abstractmethod
     def featurize(self, query: Any) -> ArrayLike:

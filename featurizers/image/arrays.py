@@ -47,11 +47,12 @@ def channels_last(array: NDArray[Any], size: tuple[int, int] | None) -> NDArray[
         array = array[0]
     if array.ndim == 1:
         # A row of a scikit-learn matrix.
-        fits = size is not None and array.size in (size[0] * size[1], 3 * size[0] * size[1])
-        array = array.reshape(*size, -1) if size and fits else array[None]
+        if size is not None and array.size not in (size[0] * size[1], 3 * size[0] * size[1]):
+            raise InvalidQuery(f"a flat array of {array.size} values is not an image of size={size}")
+        array = array[None] if size is None else array.reshape(*size, -1)
     if array.ndim == 2:
         array = array[:, :, None]
-    elif (array.ndim == 3 and array.shape[0] in (1, 3, 4) and array.shape[2] > 4) or (array.ndim == 3 and array.shape[0] == 3 and array.shape[2] < 3 and array.shape[1] <= 4):
+    elif array.ndim == 3 and array.shape[0] in (1, 3, 4) and array.shape[2] > 4:
         array = array.transpose(1, 2, 0)
     if array.ndim != 3 or array.shape[2] > 4:
         raise InvalidQuery(
@@ -87,6 +88,9 @@ def as_bytes(array: NDArray[Any], bounds: tuple[float, float]) -> Pixels:
             return array.astype(np.uint8)
         elif array.dtype.kind == "u" and array.itemsize == 2:
             bounds = (0, 65535)
+        elif least < bounds[0] or most > bounds[1]:
+            # They are not clipped, because the model's own cast might wrap them around.
+            raise InvalidQuery("the image's integers lie outside 0 to 255, and outside bounds")
     return scale(array, bounds)
 
 

@@ -37,8 +37,9 @@ class TextFeaturizer(Featurizer):
         max_length: A text of more characters is refused.
     """
 
-    parameters = Parameters(window=3, hashes=30, threshold=12)
+    parameters = Parameters(window=3, hashes=30, threshold=10)
     by_rows = True
+    takes_text = True
 
     def __init__(self, *, vectors: Any = None, tokenizer: Any = None, max_length: int = 100_000) -> None:
         if isinstance(max_length, bool) or not isinstance(max_length, int) or max_length < 1:

@@ -75,7 +75,7 @@ _folded = _Folded()
 
 
 def fold(text: str) -> bytes:
-    """UTF-8 without case, accents, invisible characters or look-alikes, and with spaces in unspaced scripts."""
+    """UTF-8 without case, accents, invisible characters or look-alikes. Unspaced scripts get spaces."""
     if not text.isascii():
         text = _NOT_ASCII.sub(lambda run: run[0].translate(_folded), text)
     return text.encode()
