@@ -7,10 +7,15 @@ from collections.abc import Mapping, Sequence
 from blacklight.errors import ConfigError
 
 from .adapters import LIBRARY_ATTACKS
+from .adaptive import ADAPTIVE_ATTACKS
 from .attack import Attack
 from .attacks import ATTACKS
 
-GROUPS: Mapping[str, Mapping[str, Attack]] = {"all": ATTACKS, "libraries": LIBRARY_ATTACKS}
+GROUPS: Mapping[str, Mapping[str, Attack]] = {
+    "all": ATTACKS,
+    "libraries": LIBRARY_ATTACKS,
+    "adaptive": ADAPTIVE_ATTACKS,
+}
 CATALOGUE = {name: attack for group in GROUPS.values() for name, attack in group.items()}
 
 

@@ -9,6 +9,8 @@ import click
 
 from blacklight.cli.evaluation_options import EvaluationOptions, evaluation_options
 
+from .adaptive.options import AdaptationOptions, adaptation_options
+from .baselines import BASELINES
 from .catalogue import CATALOGUE, GROUPS, select_attacks
 from .evaluation import DEFAULT_MAX_QUERIES, scenario
 from .task import Task
@@ -43,7 +45,15 @@ from .tasks import TASKS, load_task, own_task
 )
 @click.option("--grey", is_flag=True, help="Read --images with one channel, not as RGB.")
 @click.option("--false-positives", is_flag=True, help="Measure false positives on all the test images.")
+@click.option(
+    "--baseline",
+    "baselines",
+    type=click.Choice(list(BASELINES)),
+    multiple=True,
+    help="Another defence to compare with. Repeat it for several.",
+)
 @evaluation_options
+@adaptation_options
 def command(
     task_name: str | None,
     attacks: tuple[str, ...],
@@ -53,7 +63,9 @@ def command(
     size: tuple[int, int] | None,
     grey: bool,
     false_positives: bool,
+    baselines: tuple[str, ...],
     options: EvaluationOptions,
+    adaptation: AdaptationOptions,
 ) -> None:
     """Attack an image classifier with and without Blacklight.
 
@@ -66,11 +78,13 @@ def command(
     if epsilon is not None:
         task = replace(task, budgets=dict.fromkeys(task.budgets, epsilon))
     defences = options.defences(task.detector)
+    defences |= {name: BASELINES[name](task, options.data) for name in baselines}
     if attacks:
+        attacker = adaptation.for_task(task, options.data)
         budget = options.max_queries or DEFAULT_MAX_QUERIES
         options.run(
-            scenario(task, name, attack, defences, options.instances, budget, options.seed)
-            for name, attack in select_attacks(attacks).items()
+            scenario(task, name, attack, defences, options.instances, budget, options.seed, attacker)
+            for name, attack in adaptation.attacks(select_attacks(attacks)).items()
         )
     if false_positives:
         options.false_positives(task.name, defences, list(task.test.images))

@@ -27,7 +27,8 @@ class Instance:
     `label` is the true class of `source`, and `start` is an ordinary image of class `target`. Distances do
     not depend on the image's size: `l2` is the root mean square difference, `linf` the largest difference,
     and `patch` the share of the image that the smallest box around the changed pixels covers. Unless
-    `targeted`, any wrong class will do.
+    `targeted`, any wrong class will do. `initial` is an image within the budget from which a score-based
+    search begins, in place of its own opening.
     """
 
     source: Image
@@ -37,6 +38,7 @@ class Instance:
     norm: Norm
     epsilon: float
     targeted: bool = True
+    initial: Image | None = None
 
     def fooled_by(self, label: int) -> bool:
         return label == self.target if self.targeted else label != self.label

@@ -53,8 +53,8 @@ class _Corners:
     def __init__(self, oracle: Oracle, instance: Instance) -> None:
         self._oracle, self._target = oracle, instance.target
         self._low, self._high = (clip(instance.source + sign * instance.epsilon) for sign in (-1, 1))
-        self.image = self._low
-        self.raised = np.zeros(self.image.shape, dtype=bool)
+        self.image = self._low if instance.initial is None else instance.initial
+        self.raised = self.image > instance.source
         self._loss = self._losses([self.image])[0]
 
     def flip_greedily(self, blocks: list[Block]) -> Iterator[Image]:
@@ -73,7 +73,7 @@ class _Corners:
             if change >= 0:
                 return
             self.image, self._loss, flips = self._flipped(blocks[index]), loss, flips + 1
-            self.raised[blocks[index]] ^= True
+            self.raised[blocks[index]] = not self.raised[blocks[index]].all()
             yield self.image
 
     def _change(self, loss: float) -> float:

@@ -29,7 +29,8 @@ class Nes:
     plateau: int = 5
 
     def __call__(self, oracle: Oracle, instance: Instance, rng: np.random.Generator) -> Iterator[Image]:
-        image, velocity, step = instance.source, np.zeros_like(instance.source), self.step
+        image = instance.source if instance.initial is None else instance.initial
+        velocity, step = np.zeros_like(image), self.step
         recent: deque[float] = deque(maxlen=self.plateau)
         while True:
             estimate = self.gradient(oracle, image, instance.target, rng)

@@ -32,7 +32,7 @@ class Square:
     share: float = 0.05
 
     def __call__(self, oracle: Oracle, instance: Instance, rng: np.random.Generator) -> Iterator[Image]:
-        image = self.stripes(instance, rng)
+        image = self.stripes(instance, rng) if instance.initial is None else instance.initial
         best = float(np.nan_to_num(oracle.loss(image, instance.target), nan=math.inf))
         yield image
         for iteration in itertools.count():
