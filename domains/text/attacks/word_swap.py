@@ -1,0 +1,38 @@
+"""A greedy synonym attack in the manner of TextFooler, without its constraints on grammar and meaning."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..resources import Resources
+from .oracle import Answer, Oracle
+from .template import Template
+
+
+def word_swap(text: str, oracle: Oracle, resources: Resources, rng: np.random.Generator) -> str | None:
+    return next(misclassified_swaps(Template(text, resources), oracle.ask), None)
+
+
+def misclassified_swaps(template: Template, ask: Callable[[str], Answer | None]) -> Iterator[str]:
+    """Rank the words by what deleting each does, then give each in turn its most harmful synonym.
+
+    A rejection costs only that query: every synonym of every word is still tried.
+    """
+
+    def margin(answer: Answer | None) -> float:
+        return math.inf if answer is None else answer.margin
+
+    lowest = margin(ask(template.fill({})))
+    without = {place: margin(ask(template.fill({place: ""}))) for place in template.synonyms}
+    swaps: dict[int, str] = {}
+    for place in sorted(without, key=without.__getitem__):
+        for synonym in template.synonyms[place]:
+            candidate = template.fill(swaps | {place: synonym})
+            answer = ask(candidate)
+            if answer is not None and answer.margin < lowest:
+                lowest, swaps[place] = answer.margin, synonym
+                if answer.misclassified:
+                    yield candidate

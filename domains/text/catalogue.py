@@ -1,0 +1,102 @@
+"""The attacks by name, and a user's own recipe in the same shape."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blacklight import ConfigError
+from blacklight.evaluation import Gate
+
+from .attacks.oracle import Oracle
+from .attacks.pad_shuffle import pad_shuffle
+from .attacks.synonym_rewrite import synonym_rewrite
+from .attacks.word_swap import word_swap
+from .resources import Resources
+from .reviews import Review
+from .victims import Victim
+
+Attempt = Callable[[Review, Gate, int], str | None]
+"""From a review, a gate and a seed to the text that the attacker claims is misclassified."""
+
+
+@dataclass(frozen=True)
+class AttackSpec:
+    name: str
+    prepare: Callable[[Victim, Resources], Attempt]
+    needs: tuple[str, ...] = ()
+    max_queries: int = 10_000
+
+
+def _built_in_recipe(name: str, *needs: str) -> AttackSpec:
+    def prepare(victim: Victim, resources: Resources) -> Attempt:
+        from .bridge import recipes
+        from .bridge.running import RecipeRunner
+
+        return RecipeRunner(lambda wrapper: getattr(recipes, name)(wrapper, resources), victim)
+
+    return AttackSpec(name, prepare, needs)
+
+
+def _own(
+    name: str, attack: Callable[[str, Oracle, Resources, np.random.Generator], str | None]
+) -> AttackSpec:
+    def prepare(victim: Victim, resources: Resources) -> Attempt:
+        return lambda review, gate, seed: attack(
+            review.text, Oracle(victim, gate, review.label), resources, np.random.default_rng(seed)
+        )
+
+    return AttackSpec(name, prepare, ("synonyms", "stopwords"), max_queries=2000)
+
+
+ATTACKS = {
+    spec.name: spec
+    for spec in (
+        _built_in_recipe("textfooler", "synonyms", "tagger", "encoder"),
+        _built_in_recipe("textbugger", "synonyms", "stopwords", "encoder"),
+        _built_in_recipe("hardlabel", "synonyms", "stopwords", "tagger", "encoder"),
+        _built_in_recipe("deepwordbug", "stopwords"),
+        _built_in_recipe("pruthi", "stopwords"),
+        _own("word-swap", word_swap),
+        _own("synonym-rewrite", synonym_rewrite),
+        _own("pad-shuffle", pad_shuffle),
+    )
+}
+GROUPS = {"all": ("textfooler", "textbugger", "hardlabel"), "adaptive": ("synonym-rewrite", "pad-shuffle")}
+
+
+def resolve(attacks: Any) -> list[AttackSpec]:
+    """From a name, a group, a recipe class, a function from a wrapper to an `Attack`, or a list of them."""
+    found = []
+    for attack in attacks if isinstance(attacks, list | tuple) else [attacks]:
+        if not isinstance(attack, str):
+            found.append(_users_recipe(attack))
+        elif attack in ATTACKS or attack in GROUPS:
+            found += [ATTACKS[name] for name in GROUPS.get(attack, [attack])]
+        else:
+            raise ConfigError(f"no attack is called {attack!r}; there are {', '.join([*ATTACKS, *GROUPS])}")
+    specs = list(dict.fromkeys(found))
+    if len({spec.name for spec in specs}) < len(specs):
+        raise ConfigError("two recipes have the same name, so their results could not be told apart")
+    return specs
+
+
+def _users_recipe(recipe: Any) -> AttackSpec:
+    build = getattr(recipe, "build", recipe)
+    if not callable(build):
+        raise ConfigError(
+            f"a recipe is an AttackRecipe class or a function of the wrapper, not {type(recipe).__name__}"
+        )
+
+    def prepare(victim: Victim, resources: Resources) -> Attempt:
+        from .bridge.quiet_import import nltk_stopwords
+        from .bridge.running import RecipeRunner
+
+        # Loaded only if the recipe asks, as most stock recipes do.
+        with nltk_stopwords(lambda: resources.stopwords.value):
+            return RecipeRunner(build, victim)
+
+    return AttackSpec(getattr(recipe, "__name__", type(recipe).__name__), prepare)

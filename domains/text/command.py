@@ -1,0 +1,87 @@
+"""`blacklight evaluate text`."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from blacklight import ConfigError, Detector
+from blacklight.cli.evaluation_options import EvaluationOptions, evaluation_options
+
+from .catalogue import ATTACKS, GROUPS
+from .evaluation import choose_reviews, text_scenarios
+from .resources import Resources
+
+
+@click.command("text")
+@click.option("--task", type=click.Choice(["imdb"]), default="imdb", help="The detector's preset.")
+@click.option(
+    "--attack",
+    "attacks",
+    type=click.Choice([*ATTACKS, *GROUPS]),
+    multiple=True,
+    help="May be repeated. 'all', the default, is the paper's three; 'adaptive' is the last two.",
+)
+@click.option("--recipe", "recipes", multiple=True, metavar="MODULE:NAME", help="Any TextAttack recipe.")
+@click.option("--model", default="tfidf", help="tfidf, minilm, or a transformers folder or hub name.")
+@click.option(
+    "--reviews",
+    type=click.Path(exists=True, path_type=Path),
+    help="An aclImdb folder, or a CSV or JSON Lines file with text and label.",
+)
+@click.option("--max-words", type=click.IntRange(min=1), help="Attack only reviews up to this length.")
+@click.option("--packaged", is_flag=True, help="Use stand-ins for synonyms, stop words and tagger.")
+@click.option("--encoder", help="The sentence encoder's folder or hub name; MiniLM by default.")
+@click.option("--false-positives", is_flag=True, help="Attack nothing; check every review under 5 keys.")
+@evaluation_options
+def command(
+    task: str,
+    attacks: tuple[str, ...],
+    recipes: tuple[str, ...],
+    model: str,
+    reviews: Path | None,
+    max_words: int | None,
+    packaged: bool,
+    encoder: str | None,
+    false_positives: bool,
+    options: EvaluationOptions,
+) -> None:
+    """Attack a text classifier, with and without Blacklight."""
+    defences = options.defences(functools.partial(Detector.from_preset, task))
+    texts = choose_reviews(reviews, options.data)
+    if false_positives:
+        options.false_positives(task, defences, [review.text for review in texts])
+        return
+    # Libraries print while they load, and standard output is for the results.
+    with contextlib.redirect_stdout(sys.stderr):
+        scenarios = text_scenarios(
+            [*attacks, *map(_import_recipe, recipes)] or "all",
+            model=model,
+            reviews=texts,
+            resources=Resources(options.data, packaged=packaged, encoder=encoder),
+            defences=defences,
+            instances=options.instances,
+            max_queries=options.max_queries,
+            max_words=max_words,
+            seed=options.seed,
+            task=task,
+        )
+    options.run(scenarios)
+
+
+def _import_recipe(reference: str) -> Any:
+    module, _, name = reference.partition(":")
+    if not module or not name:
+        raise click.BadParameter("write it as MODULE:NAME", param_hint="--recipe")
+    # Before the user's module can import TextAttack the plain way, which downloads.
+    importlib.import_module(".bridge", __package__)
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise ConfigError(f"the recipe {reference} could not be imported: {error}") from error

@@ -1,0 +1,62 @@
+"""Makes a download fail fast. The libraries that fetch our resources would wait for ever, or retry."""
+
+from __future__ import annotations
+
+import os
+import threading
+import urllib.error
+import urllib.request
+from pathlib import Path
+from typing import Any
+
+from blacklight import ConfigError
+from blacklight._extras import require
+
+PATIENCE = 5.0
+
+
+def require_online(url: str, what: str, remedy: str) -> None:
+    """Return if the server behind `url` answers within PATIENCE seconds; else say what is missing."""
+    if os.environ.get("HF_HUB_OFFLINE", "").lower() in ("1", "true", "yes", "on"):
+        raise ConfigError(f"{what} would have to be downloaded, but HF_HUB_OFFLINE is set. {remedy}")
+    answered = threading.Event()
+
+    def knock() -> None:
+        try:
+            urllib.request.urlopen(urllib.request.Request(url, method="HEAD"), timeout=PATIENCE).close()
+        except urllib.error.HTTPError:
+            pass  # Any status shows that the server is there.
+        except OSError:
+            return
+        answered.set()
+
+    # A thread, because no socket timeout covers the look-up of the host's name.
+    thread = threading.Thread(target=knock, daemon=True)
+    thread.start()
+    thread.join(PATIENCE)
+    if not answered.is_set():
+        raise ConfigError(f"{what} would have to be downloaded, but {url} does not answer. {remedy}")
+
+
+def load_pretrained(model_class: str, name: str | Path) -> tuple[Any, Any, set[str]]:
+    """A transformers model, its tokenizer, and the names of the weights that the files lacked."""
+    transformers = require("transformers", "text-eval")
+
+    def load(local: bool) -> tuple[Any, Any, set[str]]:
+        options = {"local_files_only": local, "trust_remote_code": False}
+        loader = getattr(transformers, model_class)
+        model, report = loader.from_pretrained(str(name), output_loading_info=True, **options)
+        tokenizer = transformers.AutoTokenizer.from_pretrained(str(name), **options)
+        return model.eval(), tokenizer, set(report["missing_keys"])
+
+    try:
+        return load(local=True)
+    except (OSError, ValueError) as error:
+        if Path(name).exists():
+            raise ConfigError(f"{name} is not a folder with a transformers model: {error}") from error
+    endpoint = require("huggingface_hub", "text-eval").constants.ENDPOINT
+    require_online(endpoint, f"The model {str(name)!r} is no folder, and", "Name a folder that holds it.")
+    try:
+        return load(local=False)
+    except (OSError, ValueError) as error:
+        raise ConfigError(f"the model {str(name)!r} could not be downloaded: {error}") from error

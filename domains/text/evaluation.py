@@ -1,0 +1,171 @@
+"""Turns a victim, reviews and attacks into scenarios for the harness."""
+
+from __future__ import annotations
+
+import difflib
+import functools
+import hashlib
+import random
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from blacklight import ConfigError, Detector
+from blacklight.evaluation import DefenceFactory, Gate, Instance, Outcome, Result, Scenario, evaluate
+
+from .catalogue import Attempt, resolve
+from .resources import Resources
+from .reviews import Review, find_reviews, held_out_reviews, load_reviews
+from .victims import Victim, as_probabilities, load_victim
+
+Reviews = str | Path | Iterable[Review | tuple[str, int]]
+
+
+def evaluate_text(
+    attacks: Any = "all",
+    *,
+    model: Any = "tfidf",
+    reviews: Reviews | None = None,
+    data: str | Path | None = None,
+    resources: Resources | None = None,
+    defences: Mapping[str, DefenceFactory] | None = None,
+    instances: int = 10,
+    max_queries: int | None = None,
+    max_words: int | None = None,
+    seed: int = 0,
+    **harness: Any,
+) -> list[Result]:
+    """Run each attack undefended, watched and against rejection. Returns a result per attack and defence.
+
+    Args:
+        attacks: A name or group as for `--attack`, a TextAttack recipe class, a function from a model
+            wrapper to an `Attack`, or a list of these.
+        model: `tfidf`, `minilm`, a transformers classifier's hub name or folder, a TextAttack wrapper, a
+            scikit-learn pipeline, or a function from a list of texts to rows of class scores.
+        reviews: A file or folder as for `--reviews`, or pairs of a text and its class number. They are also
+            the benign traffic. By default those in `data`, or else packaged IMDB reviews.
+        data: A folder of local reviews and resources.
+        resources: By default `Resources(data)`.
+        defences: Names, each with a function from a key to a detector. By default the `imdb` preset.
+        instances: How many reviews to attack, drawn from those that the model gets right.
+        max_queries: The budget for each review. By default each attack's own.
+        max_words: Attack only reviews up to this length.
+        seed: Decides the reviews, the attacks' choices and the keys.
+        harness: Passed to `blacklight.evaluation.evaluate`, such as `resume` and `trace`.
+    """
+    scenarios = text_scenarios(
+        attacks,
+        model=model,
+        reviews=choose_reviews(reviews, data),
+        resources=resources or Resources(data),
+        defences=defences,
+        instances=instances,
+        max_queries=max_queries,
+        max_words=max_words,
+        seed=seed,
+    )
+    return evaluate(scenarios, seed=seed, **harness)
+
+
+def choose_reviews(reviews: Reviews | None, data: str | Path | None) -> list[Review]:
+    if reviews is None:
+        return held_out_reviews() if data is None else load_reviews(find_reviews(Path(data)))
+    if isinstance(reviews, str | Path):
+        return load_reviews(reviews)
+    return [_as_review(item, position) for position, item in enumerate(reviews)]
+
+
+def text_scenarios(
+    attacks: Any,
+    *,
+    model: Any,
+    reviews: Sequence[Review],
+    resources: Resources,
+    instances: int,
+    defences: Mapping[str, DefenceFactory] | None = None,
+    max_queries: int | None = None,
+    max_words: int | None = None,
+    seed: int = 0,
+    task: str = "imdb",
+) -> list[Scenario]:
+    specs = resolve(attacks)
+    # First, so that a missing resource is reported before a victim is trained or an attack is run.
+    sources = [resources.describe(spec.needs) for spec in specs]
+    victim, description = _as_victim(model)
+    chosen = _choose_instances(reviews, victim, instances, max_words, seed)
+    if defences is None:
+        defences = {"standard": lambda key: Detector.from_preset("imdb", key=key)}
+    length = "any length" if max_words is None else f"up to {max_words} words"
+    return [
+        Scenario(
+            task=task,
+            attack=spec.name,
+            run=functools.partial(_run, spec.prepare(victim, resources), victim),
+            instances=chosen,
+            benign=[review.text for review in reviews],
+            defences=defences,
+            max_queries=spec.max_queries if max_queries is None else max_queries,
+            settings={"model": description, "max_words": max_words, **used},
+            notes=[
+                f"Victim: {description}. Attacked: correctly classified texts of {length}.",
+                *(f"{name.capitalize()}: {source}." for name, source in used.items()),
+            ],
+        )
+        for spec, used in zip(specs, sources, strict=True)
+    ]
+
+
+def _run(attempt: Attempt, victim: Victim, instance: Instance, gate: Gate, seed: int) -> Outcome:
+    review: Review = instance.data
+    text = attempt(review, gate, seed)
+    if text is None or _predict(victim, text) == review.label:
+        return Outcome(False)
+    words = review.text.split()
+    blocks = difflib.SequenceMatcher(None, words, text.split(), autojunk=False).get_matching_blocks()
+    kept = sum(block.size for block in blocks)
+    return Outcome(True, {"words_changed": 1 - kept / len(words)}, example=text)
+
+
+def _predict(victim: Victim, text: str) -> int:
+    return int(as_probabilities(victim([text]), 1).argmax())
+
+
+def _choose_instances(
+    reviews: Sequence[Review], victim: Victim, count: int, max_words: int | None, seed: int
+) -> list[Instance]:
+    """The first `count` that qualify in a seeded order, so that a larger count extends a smaller one."""
+    if count < 1:
+        raise ConfigError(f"instances must be at least 1, not {count}")
+    distinct = list({review.text: review for review in reviews}.values())
+    random.Random(seed).shuffle(distinct)
+    chosen = []
+    for review in distinct:
+        if max_words is not None and len(review.text.split()) > max_words:
+            continue
+        scores = as_probabilities(victim([review.text]), 1)[0]
+        if review.label >= len(scores):
+            raise ConfigError(f"a review has the label {review.label}; the model has {len(scores)} classes")
+        if scores.argmax() == review.label:
+            digest = hashlib.sha256(review.text.encode(errors="surrogatepass")).hexdigest()
+            chosen.append(Instance(f"{digest[:12]}-{review.label}", review, [review.text]))
+            if len(chosen) == count:
+                return chosen
+    limit = "" if max_words is None else f" of up to {max_words} words"
+    raise ConfigError(f"{count} instances were asked for, but the model gets only {len(chosen)}{limit} right")
+
+
+def _as_victim(model: Any) -> tuple[Victim, str]:
+    if isinstance(model, str | Path):
+        victim = load_victim(model)
+        return victim, victim.description
+    score = getattr(model, "predict_proba", model)
+    if not callable(score):
+        raise ConfigError(f"the model must be a name or be callable on texts, not {type(model).__name__}")
+    return score, getattr(model, "description", getattr(model, "__name__", type(model).__name__))
+
+
+def _as_review(item: Any, position: int) -> Review:
+    match (item.text, item.label) if isinstance(item, Review) else item:
+        case (str(text), label) if text.strip() and hasattr(label, "__index__") and label >= 0:
+            return Review(text, int(label))
+    raise ConfigError(f"review {position} is not a pair of a text and a class number from 0")

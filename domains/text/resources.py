@@ -1,0 +1,83 @@
+"""The language resources that the attacks draw on, each loaded when first needed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blacklight._extras import require
+
+from .counterfitted import Synonyms, read_neighbour_lists, read_vector_folder
+from .encoder import ClauseEncoder
+from .nltk_data import Tagger, load_stopwords, load_tagger
+from .transformer import FrozenTransformer
+from .wordnet import packaged_wordnet
+
+Encoder = Callable[[Sequence[str]], NDArray[np.float32]]
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Resource(Generic[T]):
+    value: T
+    source: str
+    """What it is, in the words of the report."""
+
+
+class Resources:
+    """Synonyms, stop words, tagger and sentence encoder.
+
+    They come from the folder `data` if one is given, and otherwise from the standard downloads. With
+    `packaged`, stand-ins from installed packages take the place of either. `encoder` is the folder or hub
+    name of a sentence-transformers model with mean pooling.
+    """
+
+    def __init__(
+        self, data: str | Path | None = None, *, packaged: bool = False, encoder: str | Path | None = None
+    ) -> None:
+        self._folder = None if data is None else Path(data, "text")
+        self._nltk_folder = None if self._folder is None else self._folder / "nltk_data"
+        self._packaged = packaged
+        self._encoder_name = encoder
+
+    @cached_property
+    def synonyms(self) -> Resource[Synonyms]:
+        if self._packaged:
+            return Resource(packaged_wordnet().synonyms, "WordNet 3.0 (stand-in)")
+        if self._folder is not None:
+            lists = read_neighbour_lists(self._folder / "counterfitted-neighbours.jsonl.gz")
+            return Resource(lists, "counter-fitted neighbour lists from the data folder")
+        from .bridge.vectors import download_vectors
+
+        return Resource(read_vector_folder(download_vectors()), "TextAttack's counter-fitted vectors")
+
+    @cached_property
+    def stopwords(self) -> Resource[frozenset[str]]:
+        if self._packaged:
+            words = require("sklearn.feature_extraction.text", "demo").ENGLISH_STOP_WORDS
+            return Resource(words, "scikit-learn's (stand-in)")
+        return Resource(load_stopwords(self._nltk_folder), "NLTK's")
+
+    @cached_property
+    def tagger(self) -> Resource[Tagger]:
+        if self._packaged:
+            return Resource(packaged_wordnet().tag, "each word's usual part of speech in WordNet (stand-in)")
+        return Resource(load_tagger(self._nltk_folder), "NLTK's averaged perceptron")
+
+    @cached_property
+    def encoder(self) -> Resource[Encoder]:
+        name = self._encoder_name
+        if name is None and self._folder is not None and (self._folder / "sentence-encoder").is_dir():
+            name = self._folder / "sentence-encoder"
+        transformer = FrozenTransformer(name)
+        return Resource(ClauseEncoder(transformer), f"{transformer.description}, clause by clause")
+
+    def describe(self, names: Sequence[str]) -> dict[str, str]:
+        """Load the named resources and say what each is."""
+        return {name: getattr(self, name).source for name in names}

@@ -1,0 +1,24 @@
+"""Classifiers to attack. A victim maps a list of texts to one row of class scores each."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from .minilm import MiniLMClassifier
+from .pretrained import PretrainedClassifier
+from .scores import Victim, as_probabilities
+from .tfidf import TfidfClassifier
+
+__all__ = ["Victim", "as_probabilities", "load_victim"]
+
+
+def load_victim(name: str | Path) -> TfidfClassifier | MiniLMClassifier | PretrainedClassifier:
+    """`tfidf`, `minilm`, or the hub name or folder of a transformers sequence classifier.
+
+    The first two are trained on IMDB when first asked for, and cached.
+    """
+    if name == "tfidf":
+        return TfidfClassifier()
+    if name == "minilm":
+        return MiniLMClassifier()
+    return PretrainedClassifier(name)
