@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from typing import Self
 
@@ -32,6 +33,8 @@ class Progress:
         )
         self._task = self._bar.add_task(title, total=total, detail="")
         self._shown = time.monotonic()
+        self._shares_screen = self._live and sys.stdout.isatty()
+        self._waiting: list[str] = []
 
     def __enter__(self) -> Self:
         if self._live:
@@ -39,6 +42,7 @@ class Progress:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._flush()
         if self._live:
             self._bar.stop()
 
@@ -50,6 +54,7 @@ class Progress:
         if not self._enabled or now - self._shown < interval:
             return
         self._shown = now
+        self._flush()
         if self._live:
             self._bar.update(self._task, completed=self._done, detail=detail)
         else:
@@ -58,5 +63,19 @@ class Progress:
 
     def note(self, line: str) -> None:
         """A line that stays, above the bar."""
+        self._flush()
         if self._enabled:
             self._console.print(line, soft_wrap=True)
+
+    def output(self, line: str) -> None:
+        """A line of standard output, kept clear of the bar."""
+        if self._shares_screen:
+            # Each print redraws the bar, which costs far more than a check.
+            self._waiting.append(line)
+        else:
+            print(line)
+
+    def _flush(self) -> None:
+        if self._waiting:
+            self._console.print("\n".join(self._waiting), soft_wrap=True)
+            self._waiting.clear()

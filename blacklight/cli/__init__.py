@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import importlib
+import io
+import sys
 from typing import Any
 
 import click
@@ -42,3 +44,6 @@ class _Commands(click.Group):
 @click.version_option(package_name="blacklight-defense", prog_name="blacklight")
 def main() -> None:
     """Detect and stop query-based black-box attacks on a classifier."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # File names may hold letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")

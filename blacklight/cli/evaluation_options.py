@@ -17,6 +17,7 @@ import click
 from .. import evaluation
 from .._figures import check_target
 from .._terminal import print_rows, printable
+from ..detector import Detector
 from ..evaluation import Defence, DefenceFactory, Result, Scenario
 from ..evaluation.harness import HISTORY, MIX
 from ..evaluation.scenario import Queries
@@ -68,8 +69,6 @@ class EvaluationOptions:
 
     def defences(self, build: Callable[..., Defence]) -> dict[str, DefenceFactory]:
         """A factory per chosen profile. `build(**overrides)` makes the detector, unless --config does."""
-        from ..detector import Detector
-
         if self.config is not None:
             # An experiment must never write to the production history that the file may name.
             build = functools.partial(Detector.from_config, self.config, store="memory://")

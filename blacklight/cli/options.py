@@ -8,12 +8,13 @@ import json
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import click
 
-if TYPE_CHECKING:
-    from ..detector import Detector
+from ..config import read_config
+from ..detector import Detector
+from ..registry import featurizer_names, get_featurizer, get_preset, presets
 
 Command: TypeAlias = Callable[..., Any]
 Decorator: TypeAlias = Callable[[Command], Command]
@@ -74,34 +75,28 @@ class DetectorChoice:
         return (self.featurizer, self.preset, self.config) != (None, None, None)
 
     def build(self, **overrides: Any) -> Detector:
-        from ..detector import Detector
-        from ..registry import get_featurizer
-
-        given = {**self.overrides, **without_none(overrides)}
+        given: Any = {**self.overrides, **without_none(overrides)}
         if self.config is not None:
             return Detector.from_config(self.config, **given)
-        if self.preset is not None and not self.options:
-            return Detector.from_preset(self.preset, **given)
         name, options, settings = self.resolve()
+        if "hashes" in given and "threshold" not in given and settings:
+            settings["threshold"] = given["hashes"] * settings["threshold"] // settings["hashes"]
         return Detector(get_featurizer(name, **options), **(settings | given))
 
     def resolve(self) -> tuple[str, dict[str, Any], dict[str, Any]]:
         """The featurizer's name, its options, and the detector's settings before any override."""
-        from ..registry import featurizer_names, presets
-
         if self.featurizer is not None:
             return self.featurizer, dict(self.options), {}
-        known = presets()
-        if self.preset is None:
-            raise click.UsageError(
-                f"Choose a detector with --featurizer ({', '.join(featurizer_names())}), "
-                f"--preset ({', '.join(known)}) or --config FILE."
-            )
-        if self.preset not in known:
-            raise click.UsageError(f"No preset is called {self.preset!r}. Choose from {', '.join(known)}.")
-        preset = known[self.preset]
-        settings = {f.name: getattr(preset.parameters, f.name) for f in dataclasses.fields(preset.parameters)}
-        return preset.featurizer, {**preset.options, **self.options}, settings
+        if self.preset is not None:
+            preset = get_preset(self.preset)
+            return preset.featurizer, {**preset.options, **self.options}, dict(vars(preset.parameters))
+        if self.config is not None:
+            config = read_config(self.config)
+            return config.featurizer, dict(config.options), dict(config.settings)
+        raise click.UsageError(
+            f"Choose a detector with --featurizer ({', '.join(featurizer_names())}), "
+            f"--preset ({', '.join(presets())}) or --config FILE."
+        )
 
     def to_json(self) -> str:
         return json.dumps(dataclasses.asdict(self))

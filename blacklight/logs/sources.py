@@ -6,14 +6,13 @@ import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 from ..errors import BlacklightError, ConfigError
+from ..featurizer import Featurizer
+from ..registry import featurizer_names, get_featurizer
 from .files import DAMAGE, walk
 from .record import Record, UnknownFormat, UnreadableLog
-
-if TYPE_CHECKING:
-    from ..featurizer import Featurizer
 
 Reader: TypeAlias = Callable[..., Iterator[Record]]
 
@@ -45,8 +44,6 @@ class Sources:
 
     def likeliest_featurizers(self) -> list[str]:
         """The installed featurizers that can read the most of these files: one name, unless they tie."""
-        from ..registry import featurizer_names, get_featurizer
-
         sample = self.files[:: max(1, len(self.files) // _FILES_TO_GUESS_FROM) | 1]
         scores = {}
         for name in featurizer_names():

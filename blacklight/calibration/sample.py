@@ -1,0 +1,57 @@
+"""The distinct queries of a sample, with their features."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..content import exact_bytes
+from ..detector import Detector
+from ..evaluation.seeds import derive_key
+from ..featurizer import Featurizer
+from ..sketcher import as_levels
+
+Features: TypeAlias = NDArray[np.uint8]
+
+
+class Sample:
+    def __init__(self, featurizer: Featurizer, seed: int) -> None:
+        self.featurizer = featurizer
+        self.seed = seed
+        self.queries: list[Any] = []
+        self.features: list[Features] = []
+        self.duplicates = 0
+        self.bytes_held = 0
+        self._detector = Detector(featurizer, key=derive_key(seed, "sample"))
+        self._seen: set[tuple[bytes, int]] = set()
+
+    def __len__(self) -> int:
+        return len(self.queries)
+
+    def add(self, query: Any) -> None:
+        """Keep `query` unless it is an exact repeat. Raises InvalidQuery where a detector would."""
+        self._detector.fingerprint(query)
+        featurizer = self._detector.featurizer
+        decoded = featurizer.decode(query)
+        content, form = exact_bytes(featurizer.content(decoded))
+        identity = (hashlib.sha256(content.tobytes()).digest(), form)
+        if identity in self._seen:
+            self.duplicates += 1
+            return
+        self._seen.add(identity)
+        self.queries.append(query)
+        self.features.append(as_levels(featurizer.featurize(decoded)))
+        self.bytes_held += content.nbytes + self.features[-1].nbytes
+
+
+class Precomputed(Featurizer):
+    """Takes features as its queries, so that trying other parameters does not decode the sample again."""
+
+    def __init__(self, by_rows: bool) -> None:
+        self.by_rows = by_rows
+
+    def featurize(self, query: Any) -> Any:
+        return query

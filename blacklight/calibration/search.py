@@ -1,0 +1,114 @@
+"""Measuring candidate parameters, and choosing among them."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..detector import Detector
+from ..parameters import MAX_QUANTUM, MAX_WINDOW, Parameters
+from .overlaps import closest_overlaps, pair_overlap, rates_by_threshold
+from .probes import Probes
+from .sample import Features, Precomputed
+
+_WINDOW_FACTORS = (1, 0.4, 0.65, 1.5, 2.5)
+_QUANTUM_FACTORS = (1, 0.6, 1.4, 2)
+# Any target can be met by a detector that flags nothing. A candidate must catch this share of faint probes.
+_LEAST_CAUGHT = 0.9
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Parameters, the share of the sample that they flag, and the share of each kind of probe."""
+
+    parameters: Parameters
+    false_positive_rate: float
+    caught: Mapping[str, float]
+
+    @property
+    def sensitivity(self) -> float:
+        return sum(self.caught.values()) / len(self.caught)
+
+    @property
+    def faintest_caught(self) -> float:
+        return next(iter(self.caught.values()))
+
+
+def shapes_to_try(start: Parameters, by_rows: bool, fixed: Collection[str]) -> list[Parameters]:
+    """`start`, and then its variants in window and quantum."""
+    window_factors = (1,) if "window" in fixed else _WINDOW_FACTORS
+    # A probe replaces whole rows, which says nothing of the quantum.
+    quantum_factors = (1,) if "quantum" in fixed or by_rows else _QUANTUM_FACTORS
+    windows = [min(MAX_WINDOW, max(start.step, round(start.window * factor))) for factor in window_factors]
+    quanta = [min(MAX_QUANTUM, max(1, round(start.quantum * factor))) for factor in quantum_factors]
+    return list(
+        dict.fromkeys(dataclasses.replace(start, window=w, quantum=q) for w in windows for q in quanta)
+    )
+
+
+def measure(
+    shape: Parameters, features: Sequence[Features], probes: Probes, by_rows: bool, keys: Sequence[bytes]
+) -> list[Candidate]:
+    """`shape` at each threshold from 0 up. Every query is matched against all the others, under each key."""
+    hashes = shape.hashes
+    benign = []
+    probed: dict[str, list[int]] = {name: [] for name in probes.changed}
+    for key in keys:
+        with Detector(
+            Precomputed(by_rows),
+            window=shape.window,
+            step=shape.step,
+            quantum=shape.quantum,
+            hashes=hashes,
+            key=key,
+        ) as detector:
+            benign.append(closest_overlaps([detector.fingerprint(item) for item in features], hashes))
+            originals = [detector.fingerprint(item) for item in probes.originals]
+            for name, changed in probes.changed.items():
+                pairs = zip(originals, map(detector.fingerprint, changed), strict=True)
+                probed[name] += [pair_overlap(before, after, hashes) for before, after in pairs]
+    false_positives = rates_by_threshold(np.array(benign), hashes)
+    caught = {name: rates_by_threshold(np.array(overlaps), hashes) for name, overlaps in probed.items()}
+    return [
+        Candidate(
+            dataclasses.replace(shape, threshold=threshold),
+            float(false_positives[threshold]),
+            {name: float(rates[threshold]) for name, rates in caught.items()},
+        )
+        for threshold in range(hashes)
+    ]
+
+
+def choose(candidates: Sequence[Candidate], start: Candidate, target: float, n: int) -> Candidate:
+    """The most sensitive candidate that meets `target` on `n` queries, with a margin for chance.
+
+    Failing that, the most sensitive of those that meet it without the margin, or that come closest to it.
+    """
+    least = min(_LEAST_CAUGHT, start.faintest_caught)
+    # Below a fifth of the hashes, a short stretch that unrelated queries have in common is a match.
+    lowest = min(start.parameters.threshold, start.parameters.hashes // 5)
+    usable = [c for c in candidates if c.faintest_caught >= least and c.parameters.threshold >= lowest]
+    if not can_resolve(target, n):
+        # No flag in so few queries is no evidence that anything tighter than the start is safe.
+        if start.false_positive_rate <= target:
+            return start
+        usable = [c for c in usable if c.sensitivity <= start.sensitivity]
+    best = min(c.false_positive_rate for c in usable)
+    with_margin = [c for c in usable if c.false_positive_rate + _error(c.false_positive_rate, n) <= target]
+    bar = target if best <= target else best + _error(best, n)
+    meeting = with_margin or [c for c in usable if c.false_positive_rate <= bar]
+    return max(meeting, key=lambda c: (c.sensitivity, -c.false_positive_rate, c.parameters.threshold))
+
+
+def can_resolve(target: float, n: int) -> bool:
+    """Whether no flag in `n` queries puts the rate below `target`, with 95% confidence."""
+    return n * target >= 3
+
+
+def _error(rate: float, n: int) -> float:
+    """The standard error of a rate whose flags come in twos, since each of a pair matches the other."""
+    return math.sqrt(2 * rate / n)

@@ -1,0 +1,179 @@
+"""`blacklight calibrate`."""
+
+from __future__ import annotations
+
+import importlib.util
+import json
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from .._figures import check_target
+from .._progress import Progress
+from .._terminal import print_rows, printable
+from ..config import read_config, write_config
+from ..detector import Detector
+from ..errors import ConfigError, InvalidQuery
+from ..logs.sources import Sources
+from ..parameters import Parameters
+from ..registry import get_featurizer
+from .log_options import complete_choice, counted, log_options, skipped_note
+from .options import POSITIVE, DetectorChoice, choice_options, json_option
+
+if TYPE_CHECKING:
+    from ..calibration import Calibration
+    from ..calibration.sample import Sample
+
+_OUTPUT = click.Path(dir_okay=False, path_type=Path)
+_PARAMETERS = frozenset(vars(Parameters()))
+_MOST_BYTES_HELD = 2 * 2**30
+
+
+@click.command()
+@log_options
+@click.option(
+    "--target-fpr",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.001,
+    help="The share of benign queries that may be flagged.",
+)
+@click.option("-o", "--output", type=_OUTPUT, default="blacklight.toml", help="The configuration to write.")
+@click.option("--plot", type=_OUTPUT, help="Where to save the plot; else beside the configuration, as .png.")
+@choice_options("window", "step", "quantum", "hashes", "profile")
+@click.option(
+    "--max-queries", type=POSITIVE, default=50_000, help="Stop reading at this many distinct queries."
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="Decides the split and the trial keys.")
+@json_option
+def calibrate(
+    sources: Sources,
+    choice: DetectorChoice,
+    target_fpr: float,
+    output: Path,
+    plot: Path | None,
+    max_queries: int,
+    seed: int,
+    as_json: bool,
+) -> None:
+    """Choose parameters from a sample of benign traffic.
+
+    Finds the most sensitive window, quantum and threshold that meet the target, checks them on a third of
+    the sample that was held back, and writes the file that --config and Detector.from_config read. A
+    parameter that you give stays as it is. The key is neither needed nor written.
+    """
+    from ..calibration import plot_calibration
+    from ..calibration.procedure import calibrate_sample
+    from ..calibration.sample import Sample
+
+    kept = _settings_to_keep(output)
+    plot = _plot_target(plot, output)
+    name, options, settings = complete_choice(choice, sources).resolve()
+    settings = kept | settings | dict(choice.overrides)
+    if "hashes" in choice.overrides:
+        settings.pop("threshold", None)
+    featurizer = get_featurizer(name, **options)
+    given: Any = {option: settings[option] for option in settings.keys() & _PARAMETERS}
+    start = Detector(featurizer, key=b"only its parameters are used", **given).parameters
+
+    sample = Sample(featurizer, seed)
+    unreadable = _read_into(sample, sources, max_queries)
+    profile = settings.get("profile", "standard")
+    found = calibrate_sample(
+        sample, start, target_fpr, fixed=choice.overrides, profile=profile, progress=True
+    )
+
+    settings |= vars(found.parameters)
+    if not found.parameters.crowds:
+        del settings["crowds"]
+    write_config(output, featurizer=name, options=_with_paths(options), settings=settings)
+    if plot is not None:
+        plot_calibration(found, plot)
+    if as_json:
+        click.echo(json.dumps({"featurizer": name, **found.row(), "config": str(output)}))
+    else:
+        _report(found)
+    click.echo(printable(f"Wrote {output}" + (f" and {plot}." if plot else ".")), err=as_json)
+    for warning in found.warnings:
+        click.echo(f"Warning: {warning}", err=True)
+    if unreadable:
+        click.echo(f"Could not read {counted(unreadable, 'entry', 'entries')}.", err=True)
+        sys.exit(1)
+
+
+def _settings_to_keep(output: Path) -> dict[str, Any]:
+    """Of a file about to be replaced, the store and the like: losing those would split the history."""
+    if output.exists() and output.stat().st_size:
+        try:
+            settings = read_config(output).settings
+        except ConfigError as error:
+            raise ConfigError(f"{output} is not replaced, as it is no configuration ({error})") from error
+        return {name: value for name, value in settings.items() if name not in _PARAMETERS}
+    output.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(output.parent, os.W_OK):
+        raise ConfigError(f"cannot write {output}: no permission to write there")
+    return {}
+
+
+def _plot_target(plot: Path | None, output: Path) -> Path | None:
+    if plot is None and importlib.util.find_spec("matplotlib") is None:
+        click.echo("There will be no plot: it needs the 'plot' extra.", err=True)
+        return None
+    plot = plot or output.with_suffix(".png")
+    if plot.resolve() == output.resolve():
+        raise ConfigError(f"the plot and the configuration cannot both be {output}")
+    check_target(plot)
+    return plot
+
+
+def _read_into(sample: Sample, sources: Sources, most: int) -> int:
+    """Fill the sample, and return the number of entries that could not be read."""
+    unreadable = 0
+    with Progress("queries read") as progress:
+        for record in sources.records(sample.featurizer):
+            if len(sample) >= most or sample.bytes_held > _MOST_BYTES_HELD:
+                limit = "--max-queries" if len(sample) >= most else f"{_MOST_BYTES_HELD >> 30} GiB of memory"
+                progress.note(f"Using the first {len(sample):,} distinct queries (the limit is {limit}).")
+                break
+            try:
+                if record.error is not None:
+                    raise InvalidQuery(record.error)
+                sample.add(record.query)
+            except InvalidQuery as error:
+                unreadable += 1
+                progress.note(printable(f"{record.source}: {error}"))
+            progress.update(advance=1)
+        if sources.skipped:
+            progress.note(skipped_note(sources))
+    return unreadable
+
+
+def _with_paths(options: Mapping[str, Any]) -> dict[str, Any]:
+    """File names become paths, which are written in full, so that the file works from any folder."""
+    return {
+        name: Path(value)
+        if isinstance(value, str) and not value.isalnum() and os.path.exists(value)
+        else value
+        for name, value in options.items()
+    }
+
+
+def _report(found: Calibration) -> None:
+    both = (found.start, found.chosen)
+    rows = [
+        [name, *(str(getattr(candidate.parameters, name)) for candidate in both)]
+        for name in ("window", "step", "quantum", "hashes", "threshold")
+    ]
+    rows.append(["false positives", *(f"{candidate.false_positive_rate:.3%}" for candidate in both)])
+    rows += [[f"caught: {name}", *(f"{c.caught[name]:.0%}" for c in both)] for name in found.chosen.caught]
+    title = f"On {found.queries_fitted:,} queries (exact duplicates removed: {found.duplicates:,})"
+    print_rows(("", "start", "chosen"), rows, title=title)
+    low, high = found.held_back_interval
+    click.echo(
+        f"\nOn {found.queries_held_back:,} held-back queries: {found.held_back_rate:.3%} false positives "
+        f"(95% interval {low:.3%} to {high:.3%}; target {100 * found.target:g}%).\n"
+        "The rate grows with the history, so expect more where that is longer than this sample."
+    )

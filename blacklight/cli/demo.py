@@ -1,0 +1,102 @@
+"""`blacklight demo`."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import click
+
+from .._figures import check_target
+from .._terminal import print_rows
+from ..errors import ConfigError
+from ..evaluation import Result, Scenario, Trace, evaluate, plot_traces, write_json_lines
+from ..evaluation.domains import domain_names, load_domain
+from .options import json_option
+
+
+@click.command()
+@click.argument("domains", metavar="[DOMAIN]...", nargs=-1)
+@click.option(
+    "--plot",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default="blacklight-demo.png",
+    help="Where to save the picture of overlap per query.",
+)
+@click.option(
+    "--seed", type=click.IntRange(min=0), default=0, help="Decides the attacks' draws and the keys."
+)
+@json_option
+def demo(domains: tuple[str, ...], plot: Path, seed: int, as_json: bool) -> None:
+    """Attack real classifiers, without Blacklight and with it.
+
+    DOMAIN is image or text; the default is all that are installed. Nothing is downloaded.
+    """
+    check_target(plot)
+    with contextlib.redirect_stdout(sys.stderr):
+        results = evaluate(_scenarios(domains or domain_names()), seed=seed, trace=True)
+    if not results:
+        raise ConfigError("no installed domain offers a demo")
+    plot_traces(dict(map(_panel, results)), plot)
+    if as_json:
+        write_json_lines(results)
+    else:
+        _print_comparison(results)
+    click.echo(f"\nOverlap per query, for benign and attack traffic: {plot}", err=as_json)
+
+
+def _scenarios(names: Sequence[str]) -> Iterator[Scenario]:
+    for domain in [load_domain(name) for name in dict.fromkeys(names)]:
+        if domain.demo is not None:
+            click.echo(f"Preparing the {domain.name} model and data ...", err=True)
+            yield domain.demo()
+
+
+def _panel(result: Result) -> tuple[str, Trace]:
+    """The first attack that won, as the detector saw it while only watching."""
+    watched = [run.detection for run in result.runs]
+    run = next((run for run in watched if run.success), watched[0])
+    assert run.trace is not None
+    return f"{result.task}: one {result.attack} attack amid benign traffic", run.trace
+
+
+def _print_comparison(results: Sequence[Result]) -> None:
+    rows = []
+    for result in results:
+        before = [run.detection for run in result.runs]
+        after = [run.rejection for run in result.runs if run.rejection is not None]
+        for label, runs, defended in (("without", before, False), ("with", after, True)):
+            sent = sum(run.queries for run in runs)
+            refused = sum(run.flagged + run.invalid for run in runs) if defended else 0
+            benign_refused = sum(run.benign_flagged for run in runs)
+            rows.append(
+                (
+                    "" if defended else f"{result.task}, {result.attack}",
+                    label,
+                    f"{sum(run.success for run in runs)} of {len(runs)}",
+                    f"{sent - refused:,} of {sent:,}",
+                    f"{benign_refused:,} of {sum(run.benign for run in runs):,}" if defended else "-",
+                )
+            )
+    click.echo()
+    headers = (
+        "model, attack",
+        "Blacklight",
+        "attacks\nthat won",
+        "attack queries\nanswered",
+        "benign queries\nrefused",
+    )
+    print_rows(headers, rows)
+    for result in results:
+        row = result.row()
+        detection = "No attack was detected."
+        if row["queries_to_detection"] is not None:
+            detection = (
+                f"Detected {row['queries_to_detection_n']} of {row['instances']} attacks, "
+                f"on average at query {row['queries_to_detection']:.3g}."
+            )
+        budget = f"Each may send {result.max_queries:,} queries."
+        text = " ".join([f"{result.task}: {detection}", budget, *result.notes])
+        click.echo("\n" + click.wrap_text(text, width=79))

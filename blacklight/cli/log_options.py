@@ -1,0 +1,68 @@
+"""The arguments of the commands that read query logs."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .._terminal import printable
+from ..errors import ConfigError
+from ..logs.sources import Sources
+from .options import Command, DetectorChoice, decorate, without_none
+
+_OPTIONS = [
+    click.argument(
+        "paths",
+        metavar="PATH...",
+        nargs=-1,
+        required=True,
+        type=click.Path(exists=True, readable=False, path_type=Path),
+    ),
+    click.option("--column", metavar="NAME", help="The column, JSON field or array that holds the queries."),
+    click.option("--encoding", metavar="NAME", help="Of text files without a byte-order mark; else UTF-8."),
+]
+
+
+def log_options(command: Command) -> Command:
+    """Add PATH..., --column and --encoding; the command receives them as `sources`."""
+
+    @functools.wraps(command)
+    def with_sources(*arguments: Any, paths: tuple[Path, ...], **given: Any) -> Any:
+        options = without_none({name: given.pop(name) for name in ("column", "encoding")})
+        return command(*arguments, sources=Sources(paths, options), **given)
+
+    return decorate(with_sources, _OPTIONS)
+
+
+def complete_choice(choice: DetectorChoice, sources: Sources) -> DetectorChoice:
+    """`choice`, with the featurizer that suits the input if the user named none."""
+    if choice.chosen:
+        return choice
+    if not sources.files:
+        raise ConfigError("there are no files to read")
+    names = sources.likeliest_featurizers()
+    if not names:
+        raise click.UsageError(
+            f"No installed featurizer recognises {printable(str(sources.files[0]))}. Give images, or logs "
+            "named .txt, .csv, .tsv, .jsonl, .npy or .npz; --featurizer NAME says why a file is refused."
+        )
+    if len(names) > 1:
+        raise click.UsageError(
+            f"This input could be {' or '.join(names)}. Choose with --featurizer, --preset or --config."
+        )
+    click.echo(f"Reading with --featurizer {names[0]}.", err=True)
+    return dataclasses.replace(choice, featurizer=names[0])
+
+
+def skipped_note(sources: Sources) -> str:
+    names = ", ".join(printable(path.name) for path in sources.skipped[:5])
+    more = ", ..." if len(sources.skipped) > 5 else ""
+    return f"Passed over {counted(len(sources.skipped), 'file', 'files')} of other kinds: {names}{more}"
+
+
+def counted(count: int, one: str, several: str) -> str:
+    return f"{count:,} {one if count == 1 else several}"

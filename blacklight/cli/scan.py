@@ -1,0 +1,113 @@
+"""`blacklight scan`."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any, TextIO
+
+import click
+
+from .._progress import Progress
+from .._terminal import print_rows, printable
+from ..detector import Detector
+from ..errors import InvalidQuery
+from ..logs.attacks import Group, Grouper
+from ..logs.sources import Sources
+from .log_options import complete_choice, counted, log_options, skipped_note
+from .options import DetectorChoice, detector_options, json_option
+
+# Two honest users may send near-duplicates. No attack gets by with so few.
+_SMALLEST_ATTACK = 3
+_ATTACKS_LISTED = 20
+_QUERIES_BETWEEN_TRIMS = 10_000
+
+
+@click.command()
+@log_options
+@detector_options
+@click.option("--only-flagged", is_flag=True, help="Print no row for a query that passed.")
+@json_option
+def scan(sources: Sources, choice: DetectorChoice, only_flagged: bool, as_json: bool) -> None:
+    """Find attacks in folders and logs of queries.
+
+    Prints a row per query, in order, and then the flagged queries grouped into attacks. The exit status is 0
+    when all input was read, whatever was flagged, and 1 when some of it was not.
+    """
+    choice = complete_choice(choice, sources)
+    # A configuration file may name the production history, which old queries must not enter unasked.
+    detector = choice.build(store=choice.overrides.get("store", "memory://"))
+    grouper = Grouper()
+    counts: Counter[str] = Counter()
+    with contextlib.closing(detector), Progress("queries checked") as progress:
+        for row in _rows(detector, sources, grouper):
+            if "error" in row:
+                counts["unreadable"] += 1
+                progress.note(printable(f"{row['source']}: {row['error']}"))
+                continue
+            counts["queries"] += 1
+            counts["flagged"] += row["flagged"]
+            counts["repeats"] += row["reason"] == "repeat" and not row["flagged"]
+            if row["flagged"] or not only_flagged:
+                progress.output(json.dumps(row) if as_json else _line(row))
+            progress.update(1, f"({counts['flagged']:,} flagged)")
+    sys.stdout.flush()
+    _summarise(counts, grouper.groups, sources, sys.stderr if as_json else sys.stdout)
+    if counts["unreadable"] or (sources.skipped and not counts["queries"]):
+        sys.exit(1)
+
+
+def _rows(detector: Detector, sources: Sources, grouper: Grouper) -> Iterator[dict[str, Any]]:
+    for number, record in enumerate(sources.records(detector.featurizer), start=1):
+        try:
+            if record.error is not None:
+                raise InvalidQuery(record.error)
+            verdict = detector.check(record.query)
+        except InvalidQuery as error:
+            yield {"source": record.source, "error": str(error)}
+            continue
+        yield {
+            "source": record.source,
+            "flagged": verdict.flagged,
+            "overlap": verdict.overlap,
+            "reason": verdict.reason,
+            "match": grouper.add(record.source, verdict),
+        }
+        if number % _QUERIES_BETWEEN_TRIMS == 0:
+            grouper.keep_newest(len(detector) + _QUERIES_BETWEEN_TRIMS)
+
+
+def _line(row: dict[str, Any]) -> str:
+    line = f"{'FLAGGED' if row['flagged'] else 'passed ':7}  overlap {row['overlap']:>3}  {row['source']}"
+    if row["reason"] is not None:
+        line += f"  ({row['reason']}: {row['match'] or 'an earlier query in the stored history'})"
+    return printable(line)
+
+
+def _summarise(counts: Counter[str], groups: Sequence[Group], sources: Sources, file: TextIO) -> None:
+    attacks = sorted((g for g in groups if g.flagged >= _SMALLEST_ATTACK), key=lambda g: -g.flagged)
+    if counts["queries"]:
+        checked = counted(counts["queries"], "query", "queries")
+        found = counted(len(attacks), "likely attack", "likely attacks")
+        print(f"\n{checked} checked, {counts['flagged']:,} flagged, {found}.", file=file)
+    else:
+        print("No queries found.", file=file)
+    if attacks:
+        rows = [
+            (str(number), f"{attack.flagged:,}", printable(attack.first), printable(attack.last))
+            for number, attack in enumerate(attacks[:_ATTACKS_LISTED], start=1)
+        ]
+        print_rows(("attack", "flagged", "first query", "last query"), rows, file=file)
+    if len(attacks) > _ATTACKS_LISTED:
+        print(f"Smaller attacks not listed: {len(attacks) - _ATTACKS_LISTED:,}.", file=file)
+    if isolated := counts["flagged"] - sum(attack.flagged for attack in attacks):
+        print(f"Flagged alone or in twos, which is more often a near-duplicate: {isolated:,}.", file=file)
+    if counts["repeats"]:
+        print(f"Exact repeats that passed: {counts['repeats']:,} (--repeats flag flags them).", file=file)
+    if sources.skipped:
+        print(skipped_note(sources), file=file)
+    if counts["unreadable"]:
+        print(f"Could not read {counted(counts['unreadable'], 'entry', 'entries')}.", file=file)
