@@ -1,0 +1,32 @@
+"""Undoing a Content-Encoding, within a limit."""
+
+from __future__ import annotations
+
+import zlib
+
+from .refusal import TooLarge, Unreadable, Unsupported
+
+_WINDOW_BITS = {"gzip": 16 + zlib.MAX_WBITS, "x-gzip": 16 + zlib.MAX_WBITS, "deflate": zlib.MAX_WBITS}
+
+
+def decompress(body: bytes, encoding: str, limit: int) -> bytes:
+    encoding = encoding.lower()
+    if encoding in ("", "identity") or not body:
+        return body
+    if limit == 0:
+        raise Unsupported("compressed bodies are not accepted")
+    if encoding not in _WINDOW_BITS:
+        raise Unsupported("Content-Encoding must be gzip or deflate, applied once")
+    stream = zlib.decompressobj(_WINDOW_BITS[encoding])
+    try:
+        plain = stream.decompress(body, limit + 1)
+    except zlib.error:
+        raise Unreadable(f"the body is not valid {encoding} data") from None
+    if len(plain) > limit:
+        raise TooLarge(f"the decompressed body is larger than {limit} bytes")
+    if not stream.eof:
+        raise Unreadable(f"the {encoding} data is truncated")
+    # Some servers go on to a second gzip member and others stop.
+    if stream.unused_data:
+        raise Unreadable(f"there are bytes after the end of the {encoding} data")
+    return plain

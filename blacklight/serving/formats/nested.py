@@ -1,0 +1,52 @@
+"""Tensors written as nested JSON arrays."""
+
+from __future__ import annotations
+
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..refusal import Unreadable
+
+MOST_AXES = 16
+
+
+def flatten(value: Any) -> tuple[tuple[int, ...], list[Any], set[type]]:
+    """The shape of a tensor, its elements in row-major order, and their types.
+
+    NumPy is not left to work these out: it reads "1" as a number, and pads all strings to the longest.
+    """
+    shape: list[int] = []
+    elements = [value]
+    while (types := set(map(type, elements))) == {list}:
+        lengths = set(map(len, elements))
+        if len(lengths) != 1:
+            raise Unreadable("the rows of a tensor differ in length")
+        if len(shape) == MOST_AXES:
+            raise Unreadable(f"a tensor has more than {MOST_AXES} axes")
+        shape.append(lengths.pop())
+        elements = list(chain.from_iterable(elements))
+    if not elements:
+        raise Unreadable("a tensor is empty")
+    return tuple(shape), elements, types
+
+
+def to_numbers(elements: list[Any], types: set[type]) -> NDArray[Any]:
+    """int64 if every element is written as an integer, else float64."""
+    if not types <= {int, float, bool}:
+        raise Unreadable("a tensor must hold only numbers or only strings, all nested equally deep")
+    try:
+        numbers = np.array(elements, np.float64 if float in types else np.int64)
+    except OverflowError:
+        raise Unreadable("a number in a tensor is too large") from None
+    if not np.isfinite(numbers).all():
+        raise Unreadable("a number in a tensor is too large")
+    return numbers
+
+
+def require_one_string_a_row(shape: tuple[int, ...]) -> None:
+    # A model that takes a row of tokens would see one text, and we a list of harmless, repeated words.
+    if any(length != 1 for length in shape[1:]):
+        raise Unreadable("a tensor of strings must hold one string a row: shape [N] or [N, 1]")

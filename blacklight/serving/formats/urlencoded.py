@@ -1,0 +1,50 @@
+"""Form bodies and query strings. TorchServe takes a model's input from either."""
+
+from __future__ import annotations
+
+import re
+from urllib.parse import unquote_to_bytes
+
+from ..refusal import TooLarge, Unreadable, quoted
+from .collector import Collector
+
+_NAME = rb"[\w%.+\[\]-]{1,128}"
+_FIRST_FIELD = re.compile(_NAME + b"=")
+_LATER_FIELD = re.compile(b"[&;]" + _NAME + b"=")
+_MOST_FIELDS = 4096
+
+
+def is_form(body: bytes) -> bool:
+    return _FIRST_FIELD.match(body) is not None
+
+
+def hides_field(body: bytes) -> bool:
+    """Whether a form parser would find a named field in a body that is no form."""
+    return _LATER_FIELD.search(body) is not None
+
+
+def read_form(body: bytes, collector: Collector) -> None:
+    for name, value in _fields(body):
+        if not collector.ignores(name):
+            collector.add_bytes(unquote_to_bytes(value.replace(b"+", b" ")))
+
+
+def check_query_string(query_string: bytes, collector: Collector) -> None:
+    for name, _ in _fields(query_string):
+        if not collector.ignores(name):
+            raise Unreadable(
+                f"the query parameter {quoted(name)} could carry an input, so it cannot be checked"
+            )
+
+
+def _fields(encoded: bytes) -> list[tuple[str, bytes]]:
+    if encoded.count(b"&") >= _MOST_FIELDS:
+        raise TooLarge(f"there are more than {_MOST_FIELDS} fields")
+    fields = []
+    for field in filter(None, encoded.split(b"&")):
+        name, _, value = field.partition(b"=")
+        # Some parsers also split at a semicolon.
+        if not re.fullmatch(_NAME, name) or hides_field(value):
+            raise Unreadable("a form or query string is malformed or ambiguous")
+        fields.append((unquote_to_bytes(name.replace(b"+", b" ")).decode(errors="replace"), value))
+    return fields

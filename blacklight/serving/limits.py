@@ -1,0 +1,41 @@
+"""How much one request may ask of the guard."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..errors import ConfigError
+
+MIB = 1 << 20
+# Python's JSON parser recurses, and must stay well inside the interpreter's own limit.
+_DEEPEST = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """A request past any of these is refused before the work that it would cause."""
+
+    body: int = 16 * MIB
+    """Bytes as sent."""
+    decompressed: int = 16 * MIB
+    """Bytes once the Content-Encoding is undone. 0 refuses all compressed bodies."""
+    depth: int = 16
+    """Nesting of JSON arrays and objects."""
+    batch: int = 256
+    """Queries in one request."""
+    upload_seconds: float = 60.0
+    """Time for the whole body to arrive."""
+
+    def __post_init__(self) -> None:
+        for name in ("body", "depth", "batch", "upload_seconds"):
+            if not getattr(self, name) > 0:
+                raise ConfigError(f"the limit {name} must be positive, not {getattr(self, name)!r}")
+        if self.decompressed < 0:
+            raise ConfigError(f"the limit decompressed cannot be negative: {self.decompressed!r}")
+        if self.depth > _DEEPEST:
+            raise ConfigError(f"the limit depth can be at most {_DEEPEST}, not {self.depth!r}")
+
+    @property
+    def containers(self) -> int:
+        """JSON arrays and objects in one body: `[]` is two bytes on the wire and some 60 once parsed."""
+        return max(self.body, self.decompressed, MIB) // 16

@@ -1,0 +1,192 @@
+"""ASGI middleware that lets a request through only once each query in it has passed."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+import time
+import traceback
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ..errors import ConfigError, InvalidQuery, QueryRejected, StoreUnavailable
+from ..verdict import Verdict
+from .asgi import App, ClientGone, Receive, Scope, Send, respond_error
+from .events import log_event, origin
+from .extraction import Extractor, as_names, check_extractor, extract, make_reading
+from .limits import Limits
+from .metrics import Metrics
+from .pass_list import PassList
+from .refusal import Unreadable
+from .request import make_request
+from .upload import Upload
+
+if TYPE_CHECKING:
+    from prometheus_client import CollectorRegistry
+
+    from ..detector import Detector
+
+# Up to this size, parsing holds up the event loop for less time than a hand-over to a thread would.
+_INLINE_BYTES = 8192
+
+
+@dataclass(frozen=True)
+class _Decision:
+    outcome: str
+    status: int | None = None
+    message: str = ""
+
+
+class BlacklightMiddleware:
+    """Guards an ASGI application: `app.add_middleware(BlacklightMiddleware, detector=detector)`.
+
+    A flagged request gets 403, one that cannot be read a 4xx, and one that the store cannot check 503.
+    What passes reaches the application unchanged.
+
+    Args:
+        detector: checks the queries. With several workers it needs a shared store.
+        pass_list: routes to let through unchecked, such as `"POST /login"` or `"GET /static/**"`.
+        formats: the body formats to accept, of raw, multipart, form, json and v2. Default: all.
+        ignore: names of fields, tensors and parameters that hold no query.
+        shape: the shape of one query, for tensors that arrive flat or without a batch axis.
+        extractor: returns the list of queries in a `Request`, or None to leave it to `formats`.
+        limits: how large a request may be.
+        monitor: log and count, but let every request through.
+        registry: where to register Prometheus metrics. Default: none are kept.
+    """
+
+    def __init__(
+        self,
+        app: App,
+        detector: Detector,
+        *,
+        pass_list: Collection[str] = (),
+        formats: Collection[str] | None = None,
+        ignore: Collection[str] = (),
+        shape: Sequence[int] | None = None,
+        extractor: Extractor | None = None,
+        limits: Limits | None = None,
+        monitor: bool = False,
+        registry: CollectorRegistry | None = None,
+    ) -> None:
+        check_extractor(extractor)
+        _check_one_history(detector)
+        self._app = app
+        self._detector = detector
+        self._pass_list = PassList(as_names(pass_list))
+        self._reading = make_reading(detector.featurizer.takes_text, formats, ignore, shape)
+        self._extractor = extractor
+        self._limits = limits or Limits()
+        self._monitor = monitor
+        self._metrics = None if registry is None else Metrics(registry)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await self._app(scope, receive, send)
+            return
+        if self._pass_list.matches(scope):
+            decision = _Decision("exempt")
+        elif scope["type"] == "http":
+            upload = Upload(scope, receive)
+            receive = upload.replay
+            try:
+                decision = await self._decide(scope, upload)
+            except ClientGone:
+                return
+        else:
+            decision = self._unreadable(scope, Unreadable("messages on a WebSocket cannot be checked"))
+
+        if self._metrics is not None:
+            self._metrics.count_request(decision.outcome)
+        if decision.status is None or self._monitor:
+            await self._app(scope, receive, send)
+        elif scope["type"] == "http":
+            await respond_error(send, decision.status, decision.message)
+        else:
+            await send({"type": "websocket.close", "code": 1008})
+
+    async def _decide(self, scope: Scope, upload: Upload) -> _Decision:
+        try:
+            body = await upload.read(self._limits)
+            started = time.perf_counter()
+            queries = await self._queries(scope, body)
+            if not queries:
+                return _Decision("exempt")
+            verdicts = await self._check(queries)
+        except ClientGone:
+            raise
+        except InvalidQuery as error:
+            return self._unreadable(scope, error)
+        # A ConfigError at this point means that the store now holds a history under another key.
+        except (StoreUnavailable, ConfigError) as error:
+            self._log(logging.ERROR, "unavailable", scope, error=str(error))
+            return _Decision("unavailable", 503, "the request could not be checked; try again later")
+        except Exception as error:
+            # Where, but not the message, which may quote the query.
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            where = f"{type(error).__name__} at {place.filename}:{place.lineno}"
+            self._log(logging.ERROR, "error", scope, error=where)
+            return _Decision("error", 500, "the request could not be checked")
+        if self._metrics is not None:
+            self._metrics.count_check(verdicts, time.perf_counter() - started)
+        return self._judge(scope, verdicts)
+
+    async def _queries(self, scope: Scope, body: bytes) -> Sequence[Any]:
+        def work() -> Sequence[Any]:
+            return extract(make_request(scope, body, self._limits), self._extractor, self._reading)
+
+        compressed = any(name.lower() == b"content-encoding" for name, _ in scope["headers"])
+        if self._extractor is None and len(body) <= _INLINE_BYTES and not compressed:
+            return work()
+        return await asyncio.to_thread(work)
+
+    async def _check(self, queries: Sequence[Any]) -> list[Verdict]:
+        try:
+            return await self._detector.acheck_batch(queries)
+        except InvalidQuery as error:
+            if self._reading.shape is None and any(getattr(query, "ndim", None) == 1 for query in queries):
+                hint = "For tensors that are flat or have no batch axis, the operator can set `shape`"
+                raise Unreadable(f"{error}. {hint}") from None
+            raise
+
+    def _judge(self, scope: Scope, verdicts: Sequence[Verdict]) -> _Decision:
+        for index, verdict in enumerate(verdicts):
+            if verdict.flagged:
+                self._log(
+                    logging.WARNING,
+                    "flag",
+                    scope,
+                    query_id=verdict.query_id,
+                    match_id=verdict.match_id,
+                    overlap=verdict.overlap,
+                    reason=verdict.reason,
+                    index=index,
+                )
+        if any(verdict.flagged for verdict in verdicts):
+            return _Decision("flagged", 403, str(QueryRejected()))
+        if any(verdict.reason == "unchecked" for verdict in verdicts):
+            self._log(logging.WARNING, "unchecked", scope, refused=False)
+            return _Decision("unchecked")
+        return _Decision("passed")
+
+    def _unreadable(self, scope: Scope, error: InvalidQuery) -> _Decision:
+        status = error.status if isinstance(error, Unreadable) else 400
+        self._log(logging.INFO, "unreadable", scope, status=status, error=str(error))
+        return _Decision("unreadable", status, str(error))
+
+    def _log(self, level: int, event: str, scope: Scope, **fields: Any) -> None:
+        # An extractor may take its query from the path, and queries are never logged.
+        where = origin(scope, with_path=self._extractor is None)
+        log_event(level, event, **{"refused": not self._monitor, **fields, **where})
+
+
+def _check_one_history(detector: Detector) -> None:
+    # ASGI does not say how many workers there are. This variable, read by uvicorn and gunicorn, may.
+    workers = os.environ.get("WEB_CONCURRENCY", "")
+    if workers.isdecimal() and int(workers) > 1 and not detector.shared:
+        raise ConfigError(
+            f"WEB_CONCURRENCY is {workers}, and each worker would keep a history of its own. "
+            "Give the detector a sqlite:// or redis:// store"
+        )

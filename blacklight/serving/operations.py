@@ -1,0 +1,66 @@
+"""The ASGI application behind the operations port: health and metrics."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+from typing import TYPE_CHECKING
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
+from prometheus_client.multiprocess import MultiProcessCollector
+
+from ..errors import BlacklightError
+from .asgi import Receive, Scope, Send, respond, respond_error
+
+if TYPE_CHECKING:
+    from ..detector import Detector
+
+
+class Operations:
+    """Served by the workers themselves, so an answer shows that a worker's event loop is running."""
+
+    def __init__(
+        self, detector: Detector, registry: CollectorRegistry, metrics_dir: str | None, needs_store: bool
+    ) -> None:
+        self._detector = detector
+        self._needs_store = needs_store
+        self._store_up = Gauge(
+            "blacklight_store_up",
+            "Whether the store answered at this scrape.",
+            registry=registry,
+            multiprocess_mode="mostrecent",
+        )
+        self._registry = registry
+        if metrics_dir is not None:
+            # Whichever worker gets the scrape adds up the files of all, past ones included.
+            self._registry = CollectorRegistry()
+            MultiProcessCollector(self._registry, metrics_dir)  # type: ignore[no-untyped-call]
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] not in ("/health", "/live", "/metrics"):
+            await respond_error(send, 404, "this port serves /health, /live and /metrics")
+        elif scope["method"] not in ("GET", "HEAD"):
+            await respond_error(send, 405, "use GET")
+        elif scope["path"] == "/metrics":
+            await respond(send, 200, await asyncio.to_thread(self._scrape), CONTENT_TYPE_LATEST)
+        else:
+            status = "ok" if scope["path"] == "/live" else await asyncio.to_thread(self._health)
+            body = json.dumps({"status": status}).encode()
+            await respond(send, 503 if status == "unavailable" else 200, body, "application/json")
+
+    def _health(self) -> str:
+        if self._ping():
+            return "ok"
+        # A proxy that forwards without its store should stay in the load balancer's pool.
+        return "unavailable" if self._needs_store else "degraded"
+
+    def _scrape(self) -> bytes:
+        self._store_up.set(self._ping())
+        return generate_latest(self._registry)
+
+    def _ping(self) -> bool:
+        try:
+            self._detector.ping()
+        except BlacklightError:
+            return False
+        return True

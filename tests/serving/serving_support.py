@@ -1,0 +1,272 @@
+"""Servers on loopback, and builders of requests in each wire format."""
+
+import asyncio
+import base64
+import contextlib
+import http.client
+import io
+import json
+import os
+import socket
+import struct
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+import numpy as np
+import uvicorn
+from PIL import Image
+
+JSON = {"Content-Type": "application/json"}
+FORM = {"Content-Type": "application/x-www-form-urlencoded"}
+MULTIPART = {"Content-Type": "multipart/form-data; boundary=frontier"}
+KEY = "a key that only these tests use!"
+
+
+def picture(seed, side=32):
+    return np.random.default_rng(seed).integers(0, 256, (side, side, 3), dtype=np.uint8)
+
+
+def nudged(image):
+    near = image.copy()
+    near[3, 3] ^= 1
+    return near
+
+
+def review(seed):
+    letters = np.random.default_rng(seed).choice(list("abcdefghijklmnopqrstuvwxyzé"), (80, 5))
+    return " ".join(map("".join, letters))
+
+
+def png(image):
+    file = io.BytesIO()
+    Image.fromarray(image).save(file, "PNG")
+    return file.getvalue()
+
+
+def b64(data):
+    return base64.b64encode(data).decode()
+
+
+def as_json(document):
+    return json.dumps(document).encode(), JSON
+
+
+def part(name, content, *headers):
+    head = "\r\n".join(["--frontier", f'Content-Disposition: form-data; name="{name}"', *headers])
+    return head.encode() + b"\r\n\r\n" + content + b"\r\n"
+
+
+def multipart(*parts):
+    return b"".join(parts) + b"--frontier--\r\n", MULTIPART
+
+
+def tensor(shape, datatype, data=None, name="x", **parameters):
+    members = {"name": name, "shape": list(shape), "datatype": datatype}
+    return (
+        members
+        | ({} if data is None else {"data": data})
+        | ({"parameters": parameters} if parameters else {})
+    )
+
+
+def v2(*tensors, **members):
+    return as_json({"inputs": list(tensors), **members})
+
+
+def v2_binary(tensors, raw):
+    head = json.dumps({"inputs": tensors}).encode()
+    return head + raw, {"Inference-Header-Content-Length": str(len(head))}
+
+
+def one_binary(shape, datatype, raw):
+    return v2_binary([tensor(shape, datatype, binary_data_size=len(raw))], raw)
+
+
+def prefixed(*strings):
+    return b"".join(struct.pack("<I", len(string)) + string for string in strings)
+
+
+def floats(image):
+    return (image / 255).astype("<f4")
+
+
+IMAGE_REQUESTS = {
+    "raw": lambda x: (png(x), {"Content-Type": "image/png"}),
+    "raw without a type": lambda x: (png(x), {}),
+    "multipart": lambda x: multipart(part("data", png(x), "Content-Type: image/png")),
+    "hugging face": lambda x: as_json({"inputs": b64(png(x)), "parameters": {"top_k": 3}}),
+    "data url": lambda x: as_json({"inputs": "data:image/png;base64," + b64(png(x))}),
+    "instances of integers": lambda x: as_json({"instances": [x.tolist()]}),
+    "instances of floats": lambda x: as_json({"signature_name": "s", "instances": [(x / 255).tolist()]}),
+    "instances from curl -d": lambda x: (as_json({"instances": [x.tolist()]})[0], FORM),
+    "named instances": lambda x: as_json({"instances": [{"image": x.tolist()}]}),
+    "b64": lambda x: as_json({"instances": [{"b64": b64(png(x))}]}),
+    "named b64": lambda x: as_json({"instances": [{"image_bytes": {"b64": b64(png(x))}}]}),
+    "torchserve envelope": lambda x: as_json({"instances": [{"data": b64(png(x))}]}),
+    "columns": lambda x: as_json({"inputs": [x.tolist()]}),
+    "named columns": lambda x: as_json({"inputs": {"image": [x.tolist()]}}),
+    "examples": lambda x: as_json({"examples": [{"image": {"b64": b64(png(x))}}]}),
+    "v2 flat": lambda x: v2(
+        tensor((1, *x.shape), "UINT8", x.ravel().tolist()), id="7", outputs=[{"name": "y"}]
+    ),
+    "v2 nested": lambda x: v2(tensor((1, *x.shape), "FP32", [floats(x).tolist()], content_type="np")),
+    "v2 channels first": lambda x: v2(
+        tensor((1, 3, *x.shape[:2]), "INT32", x.transpose(2, 0, 1).ravel().tolist())
+    ),
+    "v2 base64": lambda x: v2(tensor([1], "BYTES", [b64(png(x))], content_type="base64")),
+    "v2 binary": lambda x: one_binary((1, *x.shape), "FP32", floats(x).tobytes()),
+    "v2 binary half": lambda x: one_binary((1, *x.shape), "FP16", (x / 255).astype("<f2").tobytes()),
+    "v2 binary file": lambda x: one_binary([1, 1], "BYTES", prefixed(png(x))),
+}
+TEXT_REQUESTS = {
+    "raw": lambda t: (t.encode(), {"Content-Type": "text/plain; charset=UTF-8"}),
+    "raw from curl -d": lambda t: (t.encode(), FORM),
+    "raw in brackets": lambda t: (f"[Spoilers] {t}".encode(), {}),
+    "form": lambda t: (b"data=" + t.replace(" ", "+").replace("é", "%C3%A9").encode(), FORM),
+    "multipart": lambda t: multipart(part("data", t.encode())),
+    "hugging face": lambda t: as_json({"inputs": t, "options": {"wait_for_model": True}}),
+    "hugging face batch": lambda t: as_json({"inputs": [t], "parameters": {"function_to_apply": "none"}}),
+    "hugging face pair": lambda t: as_json({"inputs": {"text": t, "text_pair": "Was it any good?"}}),
+    "with a byte order mark": lambda t: (b"\xef\xbb\xbf" + as_json({"inputs": t})[0], {}),
+    "instances": lambda t: as_json({"instances": [[t]]}),
+    "b64": lambda t: as_json({"instances": [{"b64": b64(t.encode())}]}),
+    "v2": lambda t: v2(tensor([1, 1], "BYTES", [t], content_type="str")),
+    "v2 base64": lambda t: v2(tensor([1], "BYTES", [b64(t.encode())], content_type="base64")),
+    "v2 binary": lambda t: one_binary([1], "BYTES", prefixed(t.encode())),
+}
+
+
+@dataclass
+class Answer:
+    status: int
+    headers: http.client.HTTPMessage
+    body: bytes
+
+    @property
+    def error(self):
+        return json.loads(self.body)["error"]
+
+
+def send(url, body=b"", headers=(), method="POST", path="/predict"):
+    """One request, exactly as given: no client library tidies the path or merges the headers."""
+    with contextlib.closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=30)) as connection:
+        connection.putrequest(method, path, skip_accept_encoding=True)
+        for name, value in headers.items() if isinstance(headers, dict) else headers:
+            connection.putheader(name, value)
+        chunked = not isinstance(body, bytes)
+        if chunked:
+            connection.putheader("Transfer-Encoding", "chunked")
+        elif body:
+            connection.putheader("Content-Length", len(body))
+        connection.endheaders(body, encode_chunked=chunked)
+        response = connection.getresponse()
+        return Answer(response.status, response.headers, response.read())
+
+
+def get(url, path):
+    return send(url, method="GET", path=path)
+
+
+def connect(url):
+    return socket.create_connection((urlsplit(url).hostname, urlsplit(url).port), timeout=30)
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+class Model:
+    """An ASGI application that keeps what it was sent."""
+
+    def __init__(self):
+        self.scopes, self.bodies = [], []
+        self.status, self.headers, self.body = 200, [], b'{"label": 1}'
+
+    async def __call__(self, scope, receive, send):
+        body, more = b"", True
+        while more:
+            message = await receive()
+            body, more = body + message.get("body", b""), message.get("more_body", False)
+        self.scopes.append(scope)
+        self.bodies.append(body)
+        await send({"type": "http.response.start", "status": self.status, "headers": self.headers})
+        await send({"type": "http.response.body", "body": self.body})
+
+
+class Host:
+    """uvicorn in a thread. Each test puts its own application in `app`."""
+
+    def __init__(self, **options):
+        self.app = self.loop = None
+        self._socket = socket.create_server(("127.0.0.1", 0))
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.url = f"http://127.0.0.1:{self._socket.getsockname()[1]}"
+        config = uvicorn.Config(
+            self._dispatch,
+            interface="asgi3",
+            lifespan="off",
+            ws="none",
+            log_config=None,
+            access_log=False,
+            **options,
+        )
+        self._server = uvicorn.Server(config)
+        self._thread = threading.Thread(target=self._server.run, args=([self._socket],), daemon=True)
+
+    async def _dispatch(self, scope, receive, send):
+        self.loop = asyncio.get_running_loop()
+        await self.app(scope, receive, send)
+
+    def __enter__(self):
+        self._thread.start()
+        wait_until(lambda: self._server.started)
+        return self
+
+    def __exit__(self, *_):
+        self._server.should_exit = True
+        self._thread.join(30)
+
+
+class Serve:
+    """The real command, in a process of its own, on free ports."""
+
+    def __init__(self, folder, upstream, *arguments):
+        self._log = folder / f"serve-{time.monotonic_ns()}.jsonl"
+        command = [sys.executable, "-P", "-m", "blacklight", "serve", "--upstream", upstream, "--json"]
+        with self._log.open("ab") as log:
+            self.process = subprocess.Popen(
+                [*command, "--port", "0", "--metrics-port", "0", *arguments],
+                stdout=log,
+                cwd=folder,
+                env=os.environ | {"BLACKLIGHT_KEY": KEY},
+            )
+
+    def events(self, name):
+        lines = self._log.read_text().split("\n")[:-1]
+        return [event for event in map(json.loads, lines) if event["event"] == name]
+
+    def metric(self, name):
+        lines = get(self.metrics_url, "/metrics").body.decode().splitlines()
+        return float(dict(line.rsplit(" ", 1) for line in lines if line[0] != "#")[name])
+
+    def __enter__(self):
+        try:
+            wait_until(lambda: self.events("start") or self.process.poll() is not None)
+            (start,) = self.events("start")
+            self.url, self.metrics_url = start["url"], start["metrics_url"]
+            assert get(self.metrics_url, "/live").status == 200
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.process.terminate()
+        self.process.wait(60)

@@ -1,0 +1,157 @@
+"""What the proxy adds to the middleware: forwarding in both directions."""
+
+import asyncio
+import gzip
+import socket
+
+import pytest
+from serving_support import IMAGE_REQUESTS, Host, connect, get, picture, png, send
+
+from blacklight import Detector
+from blacklight.serving import Limits
+from blacklight.serving.proxy import Proxy, ProxySettings
+
+FILE = png(picture(1))
+
+
+# Without httptools, uvicorn falls back on h11, and the two hand over odd request lines differently.
+@pytest.fixture(scope="module", params=["httptools", "h11"])
+def front(request):
+    with Host(http=request.param, server_header=False, date_header=False) as running:
+        yield running
+
+
+@pytest.fixture
+def proxied(front, upstream):
+    def start(url=upstream, timeout=30.0, pass_list=()):
+        settings = ProxySettings(
+            make_detector=None,
+            upstream=url,
+            upstream_timeout=timeout,
+            pass_list=pass_list,
+            formats=None,
+            ignore=("v",),
+            shape=None,
+            extractor=None,
+            limits=Limits(body=100_000),
+            monitor=False,
+        )
+        front.app = Proxy(settings, Detector.from_preset("cifar10"))
+        return front.url
+
+    yield start
+    asyncio.run_coroutine_threadsafe(front.app.close(), front.loop).result(30)
+
+
+def test_every_format_reaches_the_model_byte_for_byte(proxied, model):
+    url = proxied()
+    for seed, build in enumerate(IMAGE_REQUESTS.values()):
+        body, headers = build(picture(seed))
+        body, headers = gzip.compress(body, 1), headers | {"Content-Encoding": "gzip", "Authorization": "a b"}
+        assert send(url, body, headers, "PUT", "/a%2Fb/m:predict?v=%7e+1").status == 200
+        scope = model.scopes[-1]
+        assert (model.bodies[-1], scope["method"]) == (body, "PUT")
+        assert (scope["raw_path"], scope["query_string"]) == (b"/a%2Fb/m:predict", b"v=%7e+1")
+        ours = (b"host", b"content-length", b"x-forwarded-")
+        seen = {
+            name.decode(): value.decode() for name, value in scope["headers"] if not name.startswith(ours)
+        }
+        assert seen == {name.lower(): value for name, value in headers.items()}
+
+
+def test_the_answer_comes_back_as_it_is(proxied, model):
+    model.status, model.body = 422, gzip.compress(bytes(range(256)) * 2000, 0)
+    model.headers = [(b"content-encoding", b"gzip"), (b"set-cookie", b"a=1"), (b"set-cookie", b"b=2")]
+    url = proxied()
+    answer = send(url, FILE)
+    assert (answer.status, answer.body) == (422, model.body)
+    assert answer.headers.get_all("set-cookie") == ["a=1", "b=2"]
+    assert len(answer.headers.get_all("date")) == 1
+    send(url, FILE)
+    assert b"cookie" not in dict(model.scopes[1]["headers"])
+
+
+def test_head_keeps_the_length_and_has_no_body(proxied, model):
+    model.headers = [(b"content-length", b"%d" % len(model.body))]
+    answer = send(proxied(), method="HEAD")
+    assert (answer.status, answer.headers["content-length"], answer.body) == (200, "12", b"")
+
+
+def test_a_redirect_is_not_followed_and_stays_behind_the_proxy(proxied, model, upstream):
+    model.status, model.headers = 307, [(b"location", f"{upstream}/api/predict/".encode())]
+    answer = send(proxied(f"{upstream}/api/"), FILE)
+    assert (answer.status, answer.headers["location"]) == (307, "/predict/")
+    assert [scope["path"] for scope in model.scopes] == ["/api/predict"]
+
+
+def test_a_client_cannot_strip_or_forge_what_the_server_relies_on(proxied, model):
+    headers = {
+        "Content-Encoding": "gzip",
+        "Connection": "content-encoding, x-private",
+        "X-Private": "1",
+        "X-Forwarded-Host": "forged",
+        "Forwarded": "for=forged",
+    }
+    assert send(proxied(), gzip.compress(FILE), headers).status == 200
+    seen = model.scopes[0]["headers"]
+    assert (b"content-encoding", b"gzip") in seen
+    assert not [name for name, value in seen if name == b"x-private" or b"forged" in value]
+
+
+def test_an_upgrade_opens_no_tunnel(proxied, model):
+    answer = send(proxied(), headers={"Connection": "Upgrade", "Upgrade": "websocket"}, method="GET")
+    assert answer.status == 200
+    assert b"upgrade" not in dict(model.scopes[0]["headers"])
+
+
+def test_a_listed_route_is_streamed_past_the_size_limit(proxied, model):
+    url = proxied(pass_list=("/upload",))
+    assert send(url, bytes(1_000_000), path="/upload").status == 200
+    assert send(url, iter([bytes(500_000)] * 2), path="/upload").status == 200
+    assert model.bodies == [bytes(1_000_000)] * 2
+
+
+@pytest.mark.parametrize("path", ["/../admin", "/%2e%2e/admin", "/a/..%2fadmin", "/..;/admin", "*"])
+def test_a_path_cannot_leave_the_upstreams_prefix(proxied, model, upstream, path):
+    assert get(proxied(f"{upstream}/api"), path).status == 400
+    assert not model.scopes
+
+
+def test_a_path_cannot_name_another_host(proxied):
+    url = proxied()
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        address = f"127.0.0.1:{other.getsockname()[1]}"
+        for path in (f"http://{address}/", f"//{address}/", f"/@{address}/", f"@{address}/"):
+            assert get(url, path).status in (200, 400)
+        other.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            other.accept()
+
+
+def test_a_header_that_cannot_be_forwarded_is_refused(proxied):
+    assert send(proxied(), FILE, {"X-Name": b"\xff"}).status == 400
+
+
+@pytest.mark.parametrize(("listening", "status"), [(False, 502), (True, 504)])
+def test_an_upstream_that_is_down_or_silent(proxied, listening, status):
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        if listening:
+            silent.listen()
+        url = proxied(f"http://127.0.0.1:{silent.getsockname()[1]}", timeout=0.2 if listening else 30)
+        answer = send(url, FILE)
+    assert (answer.status, answer.error) == (status, "the model server did not answer")
+
+
+def test_an_answer_that_breaks_off_does_not_look_complete(proxied):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(30)
+        with connect(proxied(f"http://127.0.0.1:{server.getsockname()[1]}")) as client:
+            client.sendall(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+            with server.accept()[0] as connection:
+                connection.recv(1000)
+                connection.sendall(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n")
+                received = client.recv(1000)
+            received += client.makefile("rb").read()
+    assert received.startswith(b"HTTP/1.1 200")
+    assert not received.endswith(b"0\r\n\r\n")
