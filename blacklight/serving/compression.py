@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 import zlib
 
 from .refusal import TooLarge, Unreadable, Unsupported
 
 _WINDOW_BITS = {"gzip": 16 + zlib.MAX_WBITS, "x-gzip": 16 + zlib.MAX_WBITS, "deflate": zlib.MAX_WBITS}
+_EXTRA, _NAME, _COMMENT = 4, 8, 16
+_SHORT_NAME = re.compile(rb"[^\0\r\n]{0,255}\0")
 
 
 def decompress(body: bytes, encoding: str, limit: int) -> bytes:
@@ -17,6 +20,10 @@ def decompress(body: bytes, encoding: str, limit: int) -> bytes:
         raise Unsupported("compressed bodies are not accepted")
     if encoding not in _WINDOW_BITS:
         raise Unsupported("Content-Encoding must be gzip or deflate, applied once")
+    if encoding != "deflate" and _header_has_room(body):
+        raise Unsupported(
+            "the gzip header must have no comment or extra field, and at most a short file name"
+        )
     stream = zlib.decompressobj(_WINDOW_BITS[encoding])
     try:
         plain = stream.decompress(body, limit + 1)
@@ -30,3 +37,9 @@ def decompress(body: bytes, encoding: str, limit: int) -> bytes:
     if stream.unused_data:
         raise Unreadable(f"there are bytes after the end of the {encoding} data")
     return plain
+
+
+def _header_has_room(body: bytes) -> bool:
+    """Whether a gzip header (RFC 1952) could hold a second body, for a server that does not decompress."""
+    flags = body[3] if len(body) > 3 and body.startswith(b"\x1f\x8b") else 0
+    return bool(flags & (_EXTRA | _COMMENT) or (flags & _NAME and not _SHORT_NAME.match(body, 10)))

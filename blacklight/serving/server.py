@@ -32,6 +32,8 @@ def run_proxy(
     """Serve until SIGINT or SIGTERM. `log_stream` is "stdout" or "stderr"."""
     if operations is not None and operations[1] == address[1] != 0:
         raise ConfigError("the metrics port must differ from the proxy's port")
+    # The middleware would take this for the number of workers.
+    os.environ.pop("WEB_CONCURRENCY", None)
 
     with contextlib.ExitStack() as stack:
         detector = stack.enter_context(contextlib.closing(settings.make_detector()))

@@ -36,6 +36,12 @@ GZIP = {"Content-Encoding": "gzip"}
 TEXT = review(1)
 FORM_DATA = multipart(part("data", FILE))[0]
 
+
+def gzip_with_field(flag, field):
+    plain = gzip.compress(FILE)
+    return plain[:3] + bytes([flag]) + plain[4:10] + field + b"\0" + plain[10:]
+
+
 # Each is a readable request with one thing wrong: the request, its status, and a word of its error.
 IMAGE_CASES = {
     "empty": ((b"", {}), 400, "empty"),
@@ -101,6 +107,8 @@ IMAGE_CASES = {
     "not gzip": ((FILE, GZIP), 400, "not valid"),
     "cut gzip": ((gzip.compress(FILE)[:-4], GZIP), 400, "truncated"),
     "second gzip member": ((gzip.compress(FILE) * 2, GZIP), 400, "after the end"),
+    "parts in a gzip comment": ((gzip_with_field(16, FORM_DATA.replace(b"\0", b"")), GZIP), 415, "header"),
+    "parts in a gzip name": ((gzip_with_field(8, b"\r\n--frontier\r\n"), GZIP), 415, "header"),
     "no boundary": ((FORM_DATA, {"Content-Type": "multipart/form-data"}), 400, "boundary"),
     "two boundaries": (
         (FORM_DATA, {"Content-Type": "multipart/form-data; boundary=a; boundary=frontier"}),
@@ -220,6 +228,10 @@ def test_a_request_exactly_at_the_limits_passes(guarded):
     packed = gzip.compress(body)
     limits = Limits(body=len(packed), decompressed=len(body), depth=5, batch=2)
     assert send(guarded(limits=limits), packed, headers | GZIP).status == 200
+
+
+def test_the_file_name_that_gzip_writes_is_accepted(guarded):
+    assert send(guarded(), gzip_with_field(8, b"cat.png"), GZIP).status == 200
 
 
 def test_compression_can_be_turned_off(guarded):
