@@ -1,4 +1,6 @@
 import os
+import shutil
+import uuid
 from pathlib import Path
 
 import pytest
@@ -32,3 +34,30 @@ def data_dir(need):
     folder = Path(os.environ.get("BLACKLIGHT_TEST_DATA", default))
     need(folder.is_dir(), "needs the evaluation data: set BLACKLIGHT_TEST_DATA to its folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def redis_servers(need):
+    """The module that starts Redis on loopback, for tests that stop a server or set one up their own way."""
+    need(shutil.which("redis-server"), "needs redis-server")
+    import redis_servers
+
+    return redis_servers
+
+
+@pytest.fixture(scope="session")
+def redis_server(redis_servers, tmp_path_factory):
+    with redis_servers.RedisServer(tmp_path_factory.mktemp("redis")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def redis_cluster(redis_servers, tmp_path_factory):
+    with redis_servers.RedisCluster(tmp_path_factory.mktemp("cluster")) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def redis_uri(redis_server):
+    """An empty history on a server that the tests share."""
+    return redis_server.uri(namespace=uuid.uuid4().hex)

@@ -1,0 +1,158 @@
+"""`sqlite:///`: a durable history, shared by the processes of one machine.
+
+Entries are numbered in order of arrival, and those from `floor` to `head - 1` are live. Moving the floor
+forgets an entry at once. Its rows are deleted a little later, a few with each check.
+"""
+
+from __future__ import annotations
+
+import bisect
+import dataclasses
+import functools
+import sqlite3
+import struct
+import time
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..verdict import Verdict
+from .base import DEPTH, Rules, Sketch, Store
+from .matching import Entry, candidates, decide
+from .sqlite_file import POLL, SqliteFile
+from .uri import SqliteLocation
+
+# A large batch is cut into transactions, so that other workers get their turn.
+_PER_TRANSACTION = 128
+_PER_STATEMENT = 900
+_TOKENS = 1 << 32
+_WORD = np.dtype("<u4")
+_OLDER = [struct.Struct(f"<{count}q") for count in range(DEPTH)]
+
+
+class SqliteStore(Store):
+    def __init__(self, location: SqliteLocation, rules: Rules) -> None:
+        self._rules = rules
+        self._file = SqliteFile(location, rules)
+
+    def observe(self, sketches: Sequence[Sketch]) -> list[Verdict]:
+        verdicts: list[Verdict] = []
+        for start in range(0, len(sketches), _PER_TRANSACTION):
+            if start:
+                time.sleep(2 * POLL)
+            work = functools.partial(self._observe, sketches[start : start + _PER_TRANSACTION])
+            verdicts += self._file.transact(work, write=True)
+        return verdicts
+
+    def __len__(self) -> int:
+        return self._file.transact(lambda connection: _Transaction(connection, self._rules).live, write=False)
+
+    def ping(self) -> None:
+        self._file.transact(lambda connection: None, write=True)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _observe(self, sketches: Sequence[Sketch], connection: sqlite3.Connection) -> list[Verdict]:
+        transaction = _Transaction(connection, self._rules)
+        verdicts = [transaction.observe(sketch) for sketch in sketches]
+        transaction.finish(len(sketches))
+        return verdicts
+
+
+class _Transaction:
+    def __init__(self, connection: sqlite3.Connection, rules: Rules) -> None:
+        self._connection, self._rules = connection, rules
+        state: Sequence[int] = connection.execute("SELECT * FROM state").fetchone()
+        self._last_id, self._base, self._first_floor, self._head, latest, self._cursor, self._debt = state
+        now = time.time_ns()
+        # Should the clock step back, the entries must still be in order of time.
+        self._time = max(now, latest)
+        self._floor = max(self._first_floor, self._head - rules.max_entries)
+        if rules.ttl is not None:
+            self._expire(now - round(min(rules.ttl, 1e10) * 1e9))
+
+    @property
+    def live(self) -> int:
+        return self._head - self._floor
+
+    def observe(self, sketch: Sketch) -> Verdict:
+        rules = self._rules
+        tokens = sketch[: rules.tokens].tolist()
+        found = self._lists(tokens)
+        lists = [found.get(token, ()) for token in tokens]
+        entries, ids = {}, {}
+        select = "SELECT number, id, flagged, sketch FROM entries WHERE number"
+        for number, query_id, flagged, words in self._select(select, candidates(sketch, lists, rules)):
+            entries[number], ids[number] = Entry(np.frombuffer(words, _WORD), bool(flagged)), query_id
+        self._last_id += 1
+        verdict = decide(sketch, self._last_id, lists, entries, rules)
+        if verdict.reason != "repeat":
+            self._record(sketch, verdict.flagged, dict(zip(tokens, lists, strict=True)))
+        if verdict.match_id is None:
+            return verdict
+        return dataclasses.replace(verdict, match_id=ids[verdict.match_id])
+
+    def finish(self, checks: int) -> None:
+        """Delete a ration of what is dead, so that no check pays for a whole burst, and save the state."""
+        execute = self._connection.execute
+        if self._base < self._floor:
+            self._base = min(self._floor, self._base + 32 + 2 * checks)
+            execute("DELETE FROM entries WHERE number < ?", [self._base])
+        # Deleting an entry's own lists would change a page for each. A sweep in order of token changes few.
+        # It goes round twice in the time that the history takes to turn over.
+        deaths = self._floor - self._first_floor
+        self._debt = min(_TOKENS, self._debt + 2 * _TOKENS * deaths // (self.live + 1))
+        if self._debt:
+            end = min(_TOKENS, self._cursor + self._debt)
+            ration = 4 * (checks + 1) * self._rules.tokens
+            select = "SELECT token FROM lists WHERE token >= ? AND token < ? ORDER BY token LIMIT 1 OFFSET ?"
+            (end,) = execute(select, [self._cursor, end, ration]).fetchone() or (end,)
+            delete = "DELETE FROM lists WHERE token >= ? AND token < ? AND newest < ?"
+            execute(delete, [self._cursor, end, self._floor])
+            self._cursor, self._debt = end % _TOKENS, self._debt - (end - self._cursor)
+        state = self._last_id, self._base, self._floor, self._head, self._time, self._cursor, self._debt
+        execute(
+            "UPDATE state SET (last_id, base, floor, head, latest, cursor, debt) = (?,?,?,?,?,?,?)", state
+        )
+
+    def _expire(self, cutoff: int) -> None:
+        def arrival(number: int) -> int:
+            row = self._connection.execute("SELECT time FROM entries WHERE number = ?", [number]).fetchone()
+            return int(row[0]) if row else cutoff
+
+        stride = 1
+        while stride <= self.live and arrival(self._floor + stride - 1) <= cutoff:
+            self._floor, stride = self._floor + stride, stride * 2
+        unsure = range(self._floor, min(self._floor + stride - 1, self._head))
+        self._floor += bisect.bisect_right(unsure, cutoff, key=arrival)
+
+    def _lists(self, tokens: Sequence[int]) -> dict[int, Sequence[int]]:
+        floor = self._floor
+        lists: dict[int, Sequence[int]] = {}
+        for token, newest, older in self._select(
+            "SELECT token, newest, older FROM lists WHERE token", tokens
+        ):
+            numbers = (newest, *_OLDER[len(older) // 8].unpack(older)) if older else (newest,)
+            lists[token] = numbers if numbers[-1] >= floor else [n for n in numbers if n >= floor]
+        return lists
+
+    def _record(self, sketch: Sketch, flagged: bool, lists: dict[int, Sequence[int]]) -> None:
+        number, words = self._head, sketch.astype(_WORD, copy=False).tobytes()
+        row = number, self._last_id, self._time, flagged, words
+        self._connection.execute("INSERT INTO entries VALUES (?, ?, ?, ?, ?)", row)
+        lists.pop(0, None)
+        rows = [
+            (token, number, _OLDER[min(len(older), DEPTH - 1)].pack(*older[: DEPTH - 1]) if older else None)
+            for token, older in lists.items()
+        ]
+        self._connection.executemany("INSERT OR REPLACE INTO lists VALUES (?, ?, ?)", rows)
+        self._head += 1
+        self._floor = max(self._floor, self._head - self._rules.max_entries)
+
+    def _select(self, statement: str, keys: Collection[int]) -> Iterator[Any]:
+        ordered = list(keys)
+        for start in range(0, len(ordered), _PER_STATEMENT):
+            part = ordered[start : start + _PER_STATEMENT]
+            yield from self._connection.execute(f"{statement} IN (?{',?' * (len(part) - 1)})", part)

@@ -1,0 +1,133 @@
+"""What a store's URI says. It may hold a password, so no error quotes any part of a Redis URI."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import unquote
+
+from ..errors import ConfigError, StoreUnavailable
+
+REDIS_SCHEMES = ("redis", "rediss", "redis+cluster", "rediss+cluster")
+_TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
+
+Address = tuple[str, int]
+
+
+class Misconfigured(StoreUnavailable):
+    """The URI does not fit what it points at. At start this is a ConfigError, as waiting will not help."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SqliteLocation:
+    path: str
+    timeout: float
+    sync: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class RedisLocation:
+    addresses: tuple[Address, ...]
+    cluster: bool
+    database: int
+    username: str | None
+    password: str | None = field(repr=False)
+    # The certificate files by their names in redis-py, or None for a plain connection.
+    tls: Mapping[str, str] | None
+    namespace: str
+    shards: int
+    timeout: float
+
+
+def parse_sqlite(uri: str) -> SqliteLocation:
+    path, _, query = uri.removeprefix("sqlite://").partition("?")
+    if not path.startswith("/") or path in ("/", "/:memory:"):
+        raise ConfigError(
+            "name a file, as in sqlite:///relative/history.db or sqlite:////absolute/history.db"
+        )
+    if "\0" in unquote(path):
+        raise ConfigError("the store's path holds a NUL character")
+    options = _options(query, ("sync", "timeout"))
+    if options.setdefault("sync", "normal") not in ("normal", "full"):
+        raise ConfigError("the store's sync must be normal or full")
+    return SqliteLocation(
+        path=os.path.abspath(unquote(path[1:])),
+        timeout=_seconds(options.get("timeout", "5")),
+        sync=options["sync"],
+    )
+
+
+def parse_redis(uri: str) -> RedisLocation:
+    scheme, _, rest = uri.partition("://")
+    cluster, secure = scheme.endswith("+cluster"), scheme.startswith("rediss")
+    credentials, _, rest = rest.rpartition("@")
+    if re.search("[/?#]", credentials):
+        raise ConfigError("in the store's URI, write / ? # @ in a password or a path as %2F %3F %23 %40")
+    username, _, password = credentials.partition(":")
+    rest, _, query = rest.partition("?")
+    hosts, _, database = rest.partition("/")
+    known = ["namespace", "timeout", "password_file", *["shards"] * cluster, *_TLS_FILES * secure]
+    options = _options(query, known)
+
+    addresses = tuple(_address(host) for host in hosts.split(","))
+    if len(addresses) > 1 and not cluster:
+        raise ConfigError("only a redis+cluster:// store takes several hosts")
+    namespace = options.get("namespace", "blacklight")
+    if not re.fullmatch(r"[\w.:-]{1,64}", namespace, re.ASCII):
+        raise ConfigError("the store's namespace must be 1 to 64 letters, digits or any of _ . : -")
+    for name in (*_TLS_FILES, "password_file"):
+        if name in options and not os.path.isfile(options[name]):
+            raise ConfigError(f"the store's {name} is not a file")
+    if password and "password_file" in options:
+        raise ConfigError("give the store a password or a password_file, not both")
+    return RedisLocation(
+        addresses=addresses,
+        cluster=cluster,
+        database=_number("database", database or "0", 0, 0 if cluster else 99_999),
+        username=unquote(username) or None,
+        password=_read(options["password_file"]) if "password_file" in options else unquote(password) or None,
+        tls={name: os.path.abspath(options[name]) for name in _TLS_FILES if name in options}
+        if secure
+        else None,
+        namespace=namespace,
+        shards=_number("shards", options.get("shards", "12"), 1, 1024) if cluster else 1,
+        timeout=_seconds(options.get("timeout", "2")),
+    )
+
+
+def _options(query: str, known: Sequence[str]) -> dict[str, str]:
+    pairs = [part.partition("=") for part in query.split("&") if part]
+    options = {name: unquote(value) for name, _, value in pairs}
+    if len(options) < len(pairs) or not set(options) <= set(known):
+        raise ConfigError(f"the store's URI has an unknown or repeated option. Known: {', '.join(known)}")
+    return options
+
+
+def _address(text: str) -> Address:
+    host, colon, port = text.rpartition(":") if not text.endswith("]") and ":" in text else (text, "", "")
+    if not re.fullmatch(r"\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(\.[\w-]{1,63})*\.?", host, re.ASCII):
+        raise ConfigError("the store's URI needs a host, as in redis://HOST:PORT/0")
+    return host.strip("[]"), _number("port", port, 1, 65_535) if colon else 6379
+
+
+def _number(name: str, text: str, least: int, most: int) -> int:
+    if not re.fullmatch("[0-9]{1,9}", text) or not least <= int(text) <= most:
+        allowed = least if least == most else f"a whole number from {least} to {most}"
+        raise ConfigError(f"the store's {name} must be {allowed}")
+    return int(text)
+
+
+def _seconds(text: str) -> float:
+    if not re.fullmatch(r"[0-9]+\.?[0-9]*|\.[0-9]+", text) or not 0 < float(text) <= 3600:
+        raise ConfigError("the store's timeout must be a number of seconds, above 0 and at most 3600")
+    return float(text)
+
+
+def _read(path: str) -> str:
+    try:
+        return Path(path).read_text(encoding="utf-8").rstrip("\r\n")
+    except (OSError, UnicodeError) as error:
+        raise ConfigError(f"the store's password_file cannot be read: {type(error).__name__}") from None
