@@ -42,14 +42,14 @@ def _built_in_recipe(name: str, *needs: str) -> AttackSpec:
 
 
 def _own(
-    name: str, attack: Callable[[str, Oracle, Resources, np.random.Generator], str | None]
+    name: str, attack: Callable[[str, Oracle, Resources, np.random.Generator], str | None], *needs: str
 ) -> AttackSpec:
     def prepare(victim: Victim, resources: Resources) -> Attempt:
         return lambda review, gate, seed: attack(
             review.text, Oracle(victim, gate, review.label), resources, np.random.default_rng(seed)
         )
 
-    return AttackSpec(name, prepare, ("synonyms", "stopwords"), max_queries=2000)
+    return AttackSpec(name, prepare, needs, max_queries=2000)
 
 
 ATTACKS = {
@@ -60,9 +60,9 @@ ATTACKS = {
         _built_in_recipe("hardlabel", "synonyms", "stopwords", "tagger", "encoder"),
         _built_in_recipe("deepwordbug", "stopwords"),
         _built_in_recipe("pruthi", "stopwords"),
-        _own("word-swap", word_swap),
-        _own("synonym-rewrite", synonym_rewrite),
-        _own("pad-shuffle", pad_shuffle),
+        _own("word-swap", word_swap, "synonyms", "stopwords"),
+        _own("synonym-rewrite", synonym_rewrite, "synonyms"),
+        _own("pad-shuffle", pad_shuffle, "synonyms", "stopwords"),
     )
 }
 GROUPS = {"all": ("textfooler", "textbugger", "hardlabel"), "adaptive": ("synonym-rewrite", "pad-shuffle")}

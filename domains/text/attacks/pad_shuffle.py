@@ -64,7 +64,8 @@ def pad_shuffle(text: str, oracle: Oracle, resources: Resources, rng: np.random.
             level = (level + 1) % len(PROBES)
         return None
 
-    for candidate in misclassified_swaps(Template(text, resources), ask):
+    template = Template(text, resources.synonyms.value, resources.stopwords.value)
+    for candidate in misclassified_swaps(template, ask):
         for disguise in DELIVERIES:
             if answer := oracle.ask(disguise.apply(candidate, rng)):
                 if answer.misclassified:

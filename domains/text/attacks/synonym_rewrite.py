@@ -11,6 +11,8 @@ from .template import Template
 
 Choices = NDArray[np.int64]
 
+# Other stop words are rewritten too: left alone, their runs would tie all the queries together.
+_NEGATIONS = frozenset({"not", "nor", "never", "none", "neither", "nothing", "cannot", "without"})
 _WINDOW = 3
 _MAX_SYNONYMS = 8
 # From following the estimate closely to ignoring it.
@@ -19,7 +21,7 @@ _TEMPERATURES = np.geomspace(0.1, 10, 12)[:, None, None]
 
 def synonym_rewrite(text: str, oracle: Oracle, resources: Resources, rng: np.random.Generator) -> str | None:
     """Learn each synonym's effect from the answers, and how much overlap passes from the rejections."""
-    template = Template(text, resources)
+    template = Template(text, resources.synonyms.value, _NEGATIONS)
     places = list(template.synonyms)
     if not places:
         return None
@@ -47,14 +49,17 @@ def synonym_rewrite(text: str, oracle: Oracle, resources: Resources, rng: np.ran
 
 
 class _Effects:
-    """Bayesian linear regression of the margin on which word stands in which place."""
+    """Bayesian linear regression of the margin on which word stands in which place.
+
+    The weights are taken as independent, so that a long text needs no huge covariance matrix.
+    """
 
     def __init__(self, counts: list[int]) -> None:
         self._exists = np.arange(max(counts)) < np.array(counts)[:, None]
         self._offsets = np.cumsum([0, *counts[:-1]])
         # The last weight is the intercept, of which nothing is known.
         self._mean = np.zeros(sum(counts) + 1)
-        self._covariance = np.diag([0.1] * sum(counts) + [100.0])
+        self._variance = np.array([0.1] * sum(counts) + [100.0])
 
     def draft(self, rng: np.random.Generator) -> Choices:
         means = np.full(self._exists.shape, np.inf)
@@ -69,10 +74,10 @@ class _Effects:
 
     def learn(self, choices: Choices, margin: float) -> None:
         active = np.append(self._offsets + choices, -1)
-        spread = self._covariance[active].sum(axis=0)
-        gain = spread / (spread[active].sum() + 0.05)
-        self._mean += gain * (margin - self._mean[active].sum())
-        self._covariance -= np.outer(gain, spread)
+        spread = self._variance[active]
+        gain = spread / (spread.sum() + 0.05)
+        self._mean[active] += gain * (margin - self._mean[active].sum())
+        self._variance[active] *= 1 - gain
 
 
 class _Sent:

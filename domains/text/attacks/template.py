@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
-from ..resources import Resources
+from ..counterfitted import Synonyms
 
 _WORD = re.compile(r"(\w+(?:'\w+)*)")
 
 
 class Template:
-    """`words` are the text's own. `synonyms` maps a word's place to what may stand there."""
+    """`words` are the text's own. `synonyms` maps a word's place to what may stand there, except for
+    the words in `keep`."""
 
-    def __init__(self, text: str, resources: Resources) -> None:
+    def __init__(self, text: str, synonyms: Synonyms, keep: Container[str]) -> None:
         self._pieces = _WORD.split(text)
         self.words = self._pieces[1::2]
         self.synonyms: dict[int, list[str]] = {}
         for place, word in enumerate(self.words):
-            if len(word) > 2 and word.lower() not in resources.stopwords.value:
-                options = resources.synonyms.value(word.lower())
+            if len(word) > 2 and word.lower() not in keep:
+                options = synonyms(word.lower())
                 if options:
                     self.synonyms[place] = [_in_case_of(word, option) for option in options]
 

@@ -13,7 +13,8 @@ from .template import Template
 
 
 def word_swap(text: str, oracle: Oracle, resources: Resources, rng: np.random.Generator) -> str | None:
-    return next(misclassified_swaps(Template(text, resources), oracle.ask), None)
+    template = Template(text, resources.synonyms.value, resources.stopwords.value)
+    return next(misclassified_swaps(template, oracle.ask), None)
 
 
 def misclassified_swaps(template: Template, ask: Callable[[str], Answer | None]) -> Iterator[str]:

@@ -43,6 +43,10 @@ class RecipeRunner:
             raise ConfigError("the recipe must attack the wrapper that it is given, or nothing guards it")
 
     def __call__(self, review: Review, gate: Gate, seed: int) -> str | None:
+        if gate.remaining == 1:
+            # The review itself takes the only query, and TextAttack's beam search then crashes.
+            gate.admit([review.text])
+            return None
         self._wrapper.detector = gate
         self._attack.goal_function.query_budget = gate.remaining
         self._attack.clear_cache()

@@ -1,0 +1,94 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.naive_bayes import MultinomialNB
+from sklearn.pipeline import make_pipeline
+
+from blacklight import ConfigError
+from blacklight.cli import main
+from blacklight.evaluation import evaluate
+from blacklight_domains.text import DOMAIN, Resources, evaluate_text
+from blacklight_domains.text.attacks.pad_shuffle import DELIVERIES, PROBES
+
+
+def test_the_demo_attack_wins_undefended_and_loses_defended():
+    (result,) = evaluate(DOMAIN.demo())
+    row = result.row()
+    assert row["success_undefended"] >= 0.8
+    assert row["success_defended"] == 0
+    assert all(run.rejection.queries >= run.detection.queries for run in result.runs)
+
+
+@pytest.mark.parametrize("attack", ["synonym-rewrite", "pad-shuffle"])
+def test_the_adaptive_attacks_beat_the_standard_profile(attack, tfidf, imdb, stand_ins, request):
+    # WordNet has synonyms for too few of a review's words to rewrite it beyond recognition.
+    resources = stand_ins if attack == "pad-shuffle" else Resources(request.getfixturevalue("data_dir"))
+    (result,) = evaluate_text(
+        attack, model=tfidf, reviews=imdb[:300], resources=resources, instances=8, max_words=150
+    )
+    assert result.row()["success_defended"] >= 0.75
+    assert any(run.rejection.success and run.rejection.flagged for run in result.runs), "none had to adapt"
+
+
+def test_a_disguise_hides_nothing_from_a_bag_of_words(imdb):
+    words, rng = imdb[0].text.split(), np.random.default_rng(0)
+    for disguise in PROBES:
+        disguised = disguise.apply(imdb[0].text, rng).split()
+        assert disguised[: len(words)] != words
+        assert sorted(disguised[: len(words)]) == sorted(words)
+    assert all(disguise.apply(imdb[0].text, rng).split()[: len(words)] == words for disguise in DELIVERIES)
+
+
+def test_a_users_own_model_and_data(imdb, stand_ins):
+    pairs = [(review.text, np.int64(review.label)) for review in imdb[:600]]
+    model = make_pipeline(CountVectorizer(), MultinomialNB()).fit(*zip(*pairs[:500], strict=True))
+    (result,) = evaluate_text(
+        "word-swap", model=model, reviews=pairs[500:], resources=stand_ins, instances=2, max_words=130
+    )
+    row = result.row()
+    assert row["settings"]["model"] == "Pipeline"
+    assert row["success_undefended"] > row["success_defended"] == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"attacks": "textfool"}, "no attack is called"),
+        ({"attacks": 3}, "a recipe is"),
+        ({"model": 3}, "callable"),
+        ({"reviews": ["no label"]}, "review 0 is not a pair"),
+        ({"reviews": [("Fine.", 2)]}, "2 classes"),
+        ({"max_words": 3}, "only 0 of up to 3 words"),
+        ({"instances": 0}, "at least 1"),
+    ],
+)
+def test_bad_arguments_name_the_cause(options, message, tfidf, stand_ins):
+    with pytest.raises(ConfigError, match=message):
+        evaluate_text(**{"attacks": "word-swap", "model": tfidf, "resources": stand_ins} | options)
+
+
+def test_the_command_prints_a_row_per_attack_and_resumes(tmp_path, short_reviews):
+    with (tmp_path / "own.csv").open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([("text", "label"), *((r.text, r.label) for r in short_reviews)])
+    arguments = ["evaluate", "text", "--attack", "word-swap", "--packaged", "--instances", "1", "--json"]
+    arguments += ["--recipe", "textattack.attack_recipes:DeepWordBugGao2018"]
+    arguments += ["--reviews", str(tmp_path / "own.csv"), "--resume", str(tmp_path / "runs")]
+    first, again = (CliRunner().invoke(main, arguments) for _ in range(2))
+    assert first.exit_code == 0, first.output
+    rows = [json.loads(line) for line in first.stdout.splitlines()]
+    assert [(row["attack"], row["detection_rate"]) for row in rows] == [
+        ("word-swap", 1),
+        ("DeepWordBugGao2018", 1),
+    ]
+    assert again.stdout == first.stdout
+
+
+def test_the_command_reports_an_empty_data_folder_in_a_line(tmp_path):
+    result = CliRunner().invoke(main, ["evaluate", "text", "--data", str(tmp_path)])
+    assert result.exit_code != 0
+    assert "--reviews" in result.stderr
+    assert "Traceback" not in result.output

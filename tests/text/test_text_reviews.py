@@ -1,0 +1,57 @@
+import gzip
+
+import pytest
+
+from blacklight import ConfigError
+from blacklight_domains.text import Review, load_reviews
+from blacklight_domains.text.reviews import find_reviews, training_reviews
+
+EXPECTED = [Review("Dull, and long.", 0), Review("Très bien. Yes.", 1)]
+FILES = {
+    "a.csv": 'text,label\n"Dull, and long.",0\nTrès bien.<br /><br />Yes.,1\n',
+    "b.CSV": '\ufeffReview,Sentiment\r\n"Dull, and long.",negative\r\nTrès bien. Yes.,Positive\r\n',
+    "c.tsv": "label\tsentence\nneg\tDull, and long.\npos\tTrès bien. Yes.\n",
+    "d.jsonl": '{"text": "Dull, and long.", "label": 0}\n\n{"text": "Très bien. Yes.", "label": "1"}\n',
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("zipped", [False, True])
+def test_every_format_gives_the_same_reviews(tmp_path, name, zipped):
+    path = tmp_path / (name + ".gz" * zipped)
+    content = FILES[name].encode()
+    path.write_bytes(gzip.compress(content) if zipped else content)
+    assert load_reviews(path) == EXPECTED
+
+
+def test_an_aclimdb_folder_gives_its_test_half(tmp_path):
+    root = tmp_path / "aclImdb"
+    files = {"test/neg": EXPECTED[0].text, "test/pos": EXPECTED[1].text, "train/pos": "Learnt."}
+    for folder, text in files.items():
+        (root / folder).mkdir(parents=True)
+        (root / folder / "0_1.txt").write_text(text, encoding="utf-8")
+    assert load_reviews(find_reviews(tmp_path)) == load_reviews(find_reviews(root)) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.csv", b"text,label\nFine.,1\nOdd.,-1\n", "line 3: the label"),
+        ("a.csv", b"body,label\nFine.,1\n", "line 2: no text"),
+        ("a.csv", b"text,label\nFine, really.,1\n", "line 2: more fields"),
+        ("a.csv", b"text,label\n", "no reviews"),
+        ("a.csv", b"text,label\n\xe9,1\n", "UTF-8"),
+        ("a.jsonl", b'{"text": "Fine.", "label": 1}\n{"text": \n', "line 2: not a JSON object"),
+        ("a.jsonl.gz", b"plain", "could not be read"),
+        ("a.xlsx", b"", "aclImdb folder or"),
+    ],
+)
+def test_a_bad_file_is_reported_with_its_place(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(ConfigError, match=message):
+        load_reviews(tmp_path / name)
+
+
+def test_no_held_out_review_is_trained_on(imdb):
+    assert len(imdb) == 5000
+    assert not {review.text for review in imdb} & {review.text for review in training_reviews()}

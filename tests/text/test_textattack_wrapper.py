@@ -1,0 +1,94 @@
+from collections import OrderedDict
+
+import numpy as np
+import pytest
+
+from blacklight import Detector, QueryRejected
+from blacklight_domains.text import BlacklightWrapper, recipes
+
+# isort: split
+# Only now, since a plain first import of TextAttack downloads data.
+from textattack.attack_results import FailedAttackResult, SuccessfulAttackResult
+from textattack.goal_functions import TargetedClassification, UntargetedClassification
+from textattack.models.wrappers import ModelWrapper
+from textattack.shared import AttackedText
+
+
+class Recording(ModelWrapper):
+    """Answers in logits, as transformers models do."""
+
+    def __init__(self, model):
+        self.model = model
+        self.seen = []
+
+    def __call__(self, texts):
+        self.seen += texts
+        return np.log(self.model([text if isinstance(text, str) else " ".join(text) for text in texts])) + 3
+
+
+@pytest.mark.parametrize("label", [0, 1])
+def test_one_line_turns_a_win_into_a_loss(label, tfidf, short_reviews, stand_ins):
+    review = next(review for review in short_reviews if review.label == label)
+    won = recipes.deepwordbug(Recording(tfidf), stand_ins).attack(review.text, label)
+    assert isinstance(won, SuccessfulAttackResult)
+
+    inner = Recording(tfidf)
+    wrapper = BlacklightWrapper(inner)
+    lost = recipes.deepwordbug(wrapper, stand_ins).attack(review.text, label)
+    assert isinstance(lost, FailedAttackResult)
+    assert inner.seen == [review.text]
+    assert wrapper.rejected == wrapper.queries - 1 > won.num_queries
+
+
+@pytest.mark.parametrize("label", [0, 1])
+@pytest.mark.parametrize("targeted", [False, True])
+def test_a_rejection_is_constant_and_meets_no_goal(label, targeted, tfidf, imdb):
+    """Not even when the rejected texts are misclassified, and nothing was ever answered."""
+    others = [review.text for review in imdb if review.label != label][:10]
+    assert (tfidf(others).argmax(axis=1) != label).any()
+    detector = Detector("text", repeats="flag")
+    detector.check_batch(others)
+    inner = Recording(tfidf)
+    wrapper = BlacklightWrapper(inner, detector)
+    goal = (
+        TargetedClassification(wrapper, target_class=1 - label)
+        if targeted
+        else UntargetedClassification(wrapper)
+    )
+    first, _ = goal.init_attack_example(AttackedText(others[0]), label)
+    results, _ = goal.get_results([AttackedText(text) for text in others[1:]])
+    assert {(result.output, result.score) for result in [first, *results]} == {(label, 0)}
+    assert not set(inner.seen) & set(others)
+
+
+def test_answers_beside_a_rejection_are_the_models_own(tfidf, imdb):
+    goal = UntargetedClassification(BlacklightWrapper(Recording(tfidf)))
+    goal.init_attack_example(AttackedText(imdb[0].text), 1)
+    texts = [imdb[1].text, "Well. " + imdb[0].text, imdb[2].text]
+    results, _ = goal.get_results([AttackedText(text) for text in texts])
+    expected = tfidf(texts)
+    expected[1] = [0, 1]
+    np.testing.assert_allclose([result.raw_output for result in results], expected)
+
+
+def test_queries_are_counted_as_they_arrive(tfidf, imdb):
+    wrapper = BlacklightWrapper(tfidf)
+    goal = UntargetedClassification(wrapper)
+    goal.init_attack_example(AttackedText(imdb[0].text), imdb[0].label)
+    goal.get_result(AttackedText(imdb[0].text))
+    assert (goal.num_queries, wrapper.queries, len(wrapper.detector)) == (2, 1, 1)
+
+
+def test_an_input_in_two_columns_is_checked_whole(tfidf, imdb):
+    wrapper = BlacklightWrapper(Recording(tfidf))
+    goal = UntargetedClassification(wrapper)
+    goal.init_attack_example(AttackedText(OrderedDict(premise="One.", hypothesis=imdb[0].text)), 0)
+    goal.get_result(AttackedText(OrderedDict(premise="Two.", hypothesis=imdb[0].text)))
+    assert wrapper.rejected == 1
+
+
+def test_outside_an_attack_a_rejection_raises(tfidf, imdb):
+    wrapper = BlacklightWrapper(tfidf)
+    wrapper([imdb[0].text])
+    with pytest.raises(QueryRejected):
+        wrapper(["Well. " + imdb[0].text])
