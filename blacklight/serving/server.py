@@ -24,6 +24,8 @@ Address = tuple[str, int]
 
 _METRICS_DIR = "PROMETHEUS_MULTIPROC_DIR"
 _SHUTDOWN_SECONDS = 30
+# With uvicorn's 5 seconds, a worker on a busy machine could be killed as hung while it is still starting.
+_SILENT_SECONDS = 30
 
 
 def run_proxy(
@@ -92,6 +94,7 @@ def _config(factory: Callable[[], Proxy], workers: int, log_stream: str) -> uvic
         server_header=False,
         date_header=False,
         timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
+        timeout_worker_healthcheck=_SILENT_SECONDS,
     )
 
 

@@ -1,0 +1,119 @@
+"""`blacklight serve` as an operator runs it."""
+
+import contextlib
+import json
+import socket
+import subprocess
+import sys
+
+import psutil
+import pytest
+from click.testing import CliRunner
+from serving_support import KEY, Serve, as_json, get, nudged, picture, png, send, wait_until
+
+from blacklight.cli import main
+
+PASSED = 'blacklight_requests_total{outcome="passed"}'
+FLAGGED = 'blacklight_requests_total{outcome="flagged"}'
+
+
+def test_one_worker_with_an_extractor(tmp_path, upstream, model):
+    (tmp_path / "mine.py").write_text(
+        "import numpy\n"
+        "def pixels(request):\n"
+        "    return [numpy.uint8(request.json()['pixels'])] if request.path == '/mine' else None\n"
+    )
+    options = [
+        "--preset",
+        "cifar10",
+        "--extractor",
+        "mine:pixels",
+        "--pass",
+        "POST /login",
+        "--max-body",
+        "50000",
+    ]
+    with Serve(tmp_path, upstream, *options) as serve:
+        assert serve.url.startswith("http://127.0.0.1:")
+        assert send(serve.url, png(picture(1))).body == model.body
+        assert send(serve.url, *as_json({"pixels": nudged(picture(1)).tolist()}), path="/mine").status == 403
+        assert send(serve.url, b"password", path="/login").status == 200
+        assert send(serve.url, bytes(50_001)).status == 413
+
+        assert json.loads(get(serve.metrics_url, "/health").body) == {"status": "ok"}
+        assert [serve.metric(name) for name in (PASSED, FLAGGED, "blacklight_store_up")] == [1, 1, 1]
+        assert serve.metric('blacklight_flags_total{reason="overlap"}') == 1
+        assert serve.metric("blacklight_check_seconds_count") == 2
+        # Neither port serves the other's routes.
+        assert get(serve.url, "/metrics").body == model.body
+        assert send(serve.metrics_url, png(picture(2))).status == 404
+        (flag,) = serve.events("flag")
+        assert flag["query_id"] != flag["match_id"]
+
+
+@contextlib.contextmanager
+def stopped(process):
+    process.suspend()
+    try:
+        wait_until(lambda: process.status() == psutil.STATUS_STOPPED)
+        yield
+    finally:
+        process.resume()
+
+
+def test_workers_share_the_history_and_the_metrics(tmp_path, upstream):
+    options = ["--preset", "cifar10", "--workers", "2", "--store", f"sqlite:///{tmp_path}/history.db"]
+    with Serve(tmp_path, upstream, *options) as serve:
+        children = psutil.Process(serve.process.pid).children()
+        first, second = (child for child in children if "spawn_main" in " ".join(child.cmdline()))
+        wait_until(lambda: len(serve.events("ready")) == 2)
+        # With one worker stopped, the other has to take the request.
+        with stopped(second):
+            assert send(serve.url, png(picture(1))).status == 200
+        with stopped(first):
+            assert send(serve.url, png(nudged(picture(1)))).status == 403
+            assert (serve.metric(PASSED), serve.metric(FLAGGED)) == (1, 1)
+        first.kill()
+        wait_until(lambda: len(serve.events("ready")) == 3)
+        with stopped(second):
+            assert send(serve.url, png(nudged(picture(1)))).status == 403
+            assert (serve.metric(PASSED), serve.metric(FLAGGED)) == (1, 2)
+    assert serve.process.returncode == 0
+    assert not second.is_running()
+    assert KEY not in "".join(log.read_text() for log in tmp_path.glob("*.jsonl"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--workers", "2"], "a history of their own"),
+        (["--workers", "2", "--store", "memory://"], "a history of their own"),
+        (["--workers", "2", "--store", "sqlite:///history.db"], "BLACKLIGHT_KEY"),
+        (["--upstream", "127.0.0.1:8080"], "upstream must be"),
+        (["--upstream", "http://user:secret@127.0.0.1"], "upstream must be"),
+        (["--pass", "login"], "pass list"),
+        (["--extractor", "no_such_module:f"], "could not be imported"),
+        (["--shape", "28;28"], "28,28"),
+        (["--port", "{busy}"], "cannot listen"),
+        (["--port", "{busy}", "--metrics-port", "{busy}"], "must differ"),
+    ],
+)
+def test_a_wrong_setting_is_one_error_at_start(upstream, arguments, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    with socket.create_server(("127.0.0.1", 0)) as busy:
+        given = [argument.format(busy=busy.getsockname()[1]) for argument in arguments]
+        result = CliRunner().invoke(
+            main, ["serve", "--upstream", upstream, "--port", "0", "--preset", "cifar10", *given]
+        )
+    assert result.exit_code in (1, 2)
+    assert cause in result.stderr
+    assert "secret" not in result.stderr
+
+
+def test_the_middleware_and_the_help_need_no_extra():
+    code = (
+        "import sys, blacklight.serving, blacklight.cli.serve\n"
+        "assert not {'aiohttp', 'uvicorn', 'prometheus_client', 'starlette'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
