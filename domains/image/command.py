@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -74,6 +75,8 @@ def command(
     """
     if not attacks and not false_positives:
         raise click.UsageError("Give --attack NAME (or all), or --false-positives.")
+    if epsilon is not None and math.isnan(epsilon):
+        raise click.UsageError("--epsilon must be a number.")
     task = _task(task_name, options.data, model, images, size, grey)
     if epsilon is not None:
         task = replace(task, budgets=dict.fromkeys(task.budgets, epsilon))

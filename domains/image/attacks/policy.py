@@ -36,6 +36,9 @@ class PolicyDriven(HopSkipJump):
         for iteration in itertools.count(1):
             update = self.reinforce(oracle, instance, image, unit(mean), rng)
             if update is None:
+                # Rewards that all agree mean that a refusal left the image short of the boundary.
+                image = self.to_boundary(oracle, instance, image)
+                yield image
                 continue
             mean = self.retention * mean + unit(update)
             step = length(image - instance.source) / math.sqrt(iteration)
