@@ -58,7 +58,7 @@ class Instance:
         """Whether `image` is within the perturbation budget."""
         return self.distance(image) <= self.epsilon + _SLACK
 
-    def clamp(self, image: Image, epsilon: float | None = None) -> Image:
+    def clamp(self, image: NDArray[np.floating], epsilon: float | None = None) -> Image:
         """The nearest valid image whose every value is within `epsilon` of the source."""
         radius = self.epsilon if epsilon is None else epsilon
         return clip(self.source + np.clip(image - self.source, -radius, radius))

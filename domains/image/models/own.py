@@ -35,7 +35,7 @@ def as_model(classifier: Any) -> Model:
         if not np.isfinite(scores.max(axis=1)).all():
             raise BlacklightError("the model's scores hold NaN or infinity")
         if scores.min() >= 0 and np.abs(scores.sum(axis=1) - 1).max() < 1e-3:
-            return np.log(scores.clip(min=np.finfo(np.float64).tiny))
+            scores = np.log(scores.clip(min=np.finfo(np.float64).tiny))
         return scores
 
     return model
