@@ -1,0 +1,22 @@
+"""Attackers who know of the defence: attacks of their own, and options that wrap any attack."""
+
+from ..attack import Attack
+from ..attacks.oars_hsja import OarsHopSkipJump
+from ..attacks.oars_nes import OarsNes
+from ..attacks.oars_qeba import OarsQeba
+from ..attacks.oars_square import OarsSquare
+from ..attacks.oars_surfree import OarsSurFree
+from ..attacks.smooth_nes import SmoothNes
+from .attacker import Attacker
+
+__all__ = ["ADAPTIVE_ATTACKS", "Attacker"]
+
+# The OARS attacks have the goals of their authors' CIFAR-10 experiments.
+ADAPTIVE_ATTACKS: dict[str, Attack] = {
+    "oars-nes": Attack(OarsNes(), "linf"),
+    "oars-hsja": Attack(OarsHopSkipJump(), "l2"),
+    "oars-qeba": Attack(OarsQeba(), "l2"),
+    "oars-surfree": Attack(OarsSurFree(), "l2", targeted=False),
+    "oars-square": Attack(OarsSquare(), "linf", targeted=False),
+    "smooth-nes": Attack(SmoothNes(), "linf", targeted=False),
+}

@@ -1,0 +1,131 @@
+"""The adaptations that an attacker can make to any attack, and the order in which they apply."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from blacklight.errors import ConfigError
+from blacklight.evaluation import Gate
+
+from ..attack import Search
+from ..instance import Image, Instance, Model
+from ..oracle import Oracle
+from ..task import Task
+from .blinding import Blinding
+from .guided import GUIDES, guide
+from .senders import Diluting, Disguising, Pausing, harmless_images
+from .shortcuts import from_substitute, subsampled, with_perfect_gradient
+from .white_box import DESCENTS
+
+# The settings of gradient-estimating attacks that decide how far apart their queries lie.
+_STEPS = ("sigma", "jitter", "step", "probe_scale", "jump")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attacker:
+    """Pass it to `evaluate_image` as `adaptation`. The options combine; docs/adaptive-attacks.md has each.
+
+    Attributes:
+        blind: Random transformations of every query, in order, such as "shift" or "noise=0.01".
+        guided: A guided transformation of every query.
+        dilute: Harmless queries to send after each real one.
+        pause: Whether to wait for an empty history after each refusal.
+        step_scale: What the attack's probes and steps are multiplied by.
+        substitute: A model of the attacker's own, whose adversarial example the attack starts from.
+        perfect_gradient: "pgd" or "cw", in place of the attack's search but within its budget.
+        subsample: Send only this many evenly spaced queries of the attack.
+    """
+
+    blind: Sequence[str] = ()
+    guided: str | None = None
+    dilute: int = 0
+    pause: bool = False
+    step_scale: float = 1.0
+    substitute: Model | None = None
+    perfect_gradient: str | None = None
+    subsample: int | None = None
+
+    def __post_init__(self) -> None:
+        texts = [self.blind] if isinstance(self.blind, str) else self.blind
+        object.__setattr__(self, "blind", tuple(str(Blinding.parse(text)) for text in texts))
+        if self.guided not in (None, *GUIDES):
+            raise ConfigError(f"guided must be one of {', '.join(GUIDES)}, not {self.guided!r}")
+        if self.perfect_gradient not in (None, *DESCENTS):
+            raise ConfigError(f"perfect_gradient must be pgd or cw, not {self.perfect_gradient!r}")
+        if not 0 < self.step_scale < math.inf:
+            raise ConfigError(f"step_scale must be positive and finite, not {self.step_scale}")
+        if self.dilute < 0:
+            raise ConfigError(f"dilute must not be negative, not {self.dilute}")
+        if self.subsample is not None and self.subsample < 1:
+            raise ConfigError(f"subsample must be at least 1, not {self.subsample}")
+        if self.perfect_gradient and (self.step_scale != 1 or self.substitute is not None):
+            raise ConfigError("a perfect gradient replaces the search: it takes no step scale or substitute")
+
+    @property
+    def name(self) -> str:
+        parts = [
+            self.perfect_gradient,
+            self.step_scale != 1 and f"steps={self.step_scale:g}",
+            self.substitute is not None and "substitute",
+            *self.blind,
+            self.guided and f"guided={self.guided}",
+            self.subsample and f"subsample={self.subsample}",
+            self.dilute and f"dilute={self.dilute}",
+            self.pause and "pause",
+        ]
+        return "+".join(str(part) for part in parts if part)
+
+    def __call__(self, search: Search, instance: Instance, task: Task, gate: Gate) -> tuple[Search, Instance]:
+        if self.perfect_gradient:
+            search = with_perfect_gradient(self.perfect_gradient, task.model)
+        if self.step_scale != 1:
+            search = _scale_steps(search, self.step_scale)
+        if self.substitute is not None:
+            search = from_substitute(search, self.substitute)
+        search = partial(self._disguised, search, task)
+        if self.subsample:
+            search = subsampled(search, self.subsample, task, gate.budget)
+        return partial(self._paced, search, task, gate), instance
+
+    def _disguised(
+        self, search: Search, task: Task, oracle: Oracle, instance: Instance, rng: np.random.Generator
+    ) -> Iterator[Image]:
+        # The outermost oracle changes a query first.
+        if self.guided:
+            detector = task.detector()
+            window, quantum = detector.parameters.window, detector.parameters.quantum
+            detector.close()
+            oracle = Disguising(oracle, guide(self.guided, window, quantum, instance.epsilon, rng))
+        for text in reversed(self.blind):
+            oracle = Disguising(oracle, partial(Blinding.parse(text), rng=rng))
+        return search(oracle, instance, rng)
+
+    def _paced(
+        self,
+        search: Search,
+        task: Task,
+        gate: Gate,
+        oracle: Oracle,
+        instance: Instance,
+        rng: np.random.Generator,
+    ) -> Iterator[Image]:
+        if self.pause:
+            oracle = Pausing(oracle, gate)
+        if self.dilute:
+            # A generator of its own, so that the attack takes the same course as without dilution.
+            oracle = Diluting(oracle, gate, self.dilute, harmless_images(task.test, rng.spawn(1)[0]))
+        return search(oracle, instance, rng)
+
+
+def _scale_steps(search: Search, scale: float) -> Search:
+    steps = {name: getattr(search, name) * scale for name in _STEPS if hasattr(search, name)}
+    if not steps or not dataclasses.is_dataclass(search):
+        raise ConfigError(f"{type(search).__name__} estimates no gradient, so it has no step to scale")
+    scaled: Search = dataclasses.replace(search, **steps)  # type: ignore[type-var]
+    return scaled
