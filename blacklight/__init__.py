@@ -4,13 +4,14 @@ from .detector import Detector
 from .errors import BlacklightError, ConfigError, InvalidQuery, QueryRejected, StoreUnavailable
 from .featurizer import Featurizer
 from .guarding import guard
-from .parameters import Parameters, Preset
+from .parameters import Crowd, Parameters, Preset
 from .registry import get_featurizer, register_featurizer
 from .verdict import Verdict
 
 __all__ = [
     "BlacklightError",
     "ConfigError",
+    "Crowd",
     "Detector",
     "Featurizer",
     "InvalidQuery",

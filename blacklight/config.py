@@ -13,6 +13,7 @@ from typing import Any, Literal, TypedDict
 import tomli_w
 
 from .errors import ConfigError
+from .parameters import Crowd
 from .registry import unknown
 
 CONFIG_VERSION = 1
@@ -26,7 +27,7 @@ class Overrides(TypedDict, total=False):
     quantum: int
     hashes: int
     threshold: int
-    crowds: Sequence[Any]
+    crowds: Sequence[Crowd | Mapping[str, Any]]
     key: bytes | str | None
     key_file: str | os.PathLike[str] | None
     store: str

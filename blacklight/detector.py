@@ -46,7 +46,17 @@ class Detector:
             raise ConfigError("featurizer must be a registered name or an instance of a Featurizer subclass")
         self._parameters = _override(featurizer.parameters, overrides)
         self._profile = _choice(overrides, "profile", "standard", "hardened")
-        repeats = _choice(overrides, "repeats", "allow", "flag")
+        if self._profile == "standard":
+            self._parameters = dataclasses.replace(self._parameters, crowds=())
+        elif type(featurizer).coarse is Featurizer.coarse:
+            raise ConfigError(
+                f"the hardened profile needs a coarse view, and {type(featurizer).__name__} has none"
+            )
+        elif not self._parameters.crowds:
+            raise ConfigError(
+                "the hardened profile needs crowds: `blacklight calibrate --profile hardened` finds them"
+            )
+        self._repeats = _choice(overrides, "repeats", "allow", "flag")
         self._fail_open = overrides.get("fail_open", False)
         if not isinstance(self._fail_open, bool):
             raise ConfigError(f"fail_open must be True or False, not {self._fail_open!r}")
@@ -64,21 +74,22 @@ class Detector:
             "key": derive(key, "check", 16).hex(),
             "featurizer": {"type": type(featurizer).__name__, **featurizer.describe()},
             "profile": self._profile,
-            "repeats": repeats,
+            "repeats": self._repeats,
             **dataclasses.asdict(self._parameters),
         }
         self._rules = Rules(
             hashes=self._parameters.hashes,
             threshold=self._parameters.threshold,
-            allow_repeats=repeats == "allow",
+            crowds=self._parameters.crowds,
+            allow_repeats=self._repeats == "allow",
             ttl=_lifetime(overrides.get("ttl", DEFAULT_TTL)),
             max_entries=whole_number(
                 "max_entries", overrides.get("max_entries", DEFAULT_MAX_ENTRIES), 1, 2**40
             ),
             signature=json.loads(json.dumps(signature)),
         )
-        self._sketcher = Sketcher(self._featurizer, self._parameters, key, self._rules.width)
-        self._store = open_store(store, self._rules)
+        self._sketcher = Sketcher(self._featurizer, self._parameters, key, self._rules)
+        self._store = open_store(store, self._rules, must_answer=not self._fail_open)
 
     @classmethod
     def from_preset(cls, name: str, **overrides: Unpack[Overrides]) -> Self:
@@ -108,6 +119,10 @@ class Detector:
     @property
     def profile(self) -> str:
         return self._profile
+
+    @property
+    def repeats(self) -> str:
+        return self._repeats
 
     @property
     def fail_open(self) -> bool:

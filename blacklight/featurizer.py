@@ -46,7 +46,10 @@ class Featurizer(ABC):
         return query
 
     def coarse(self, query: Any) -> ArrayLike | None:
-        """The hardened profile's view: a vector that points the same way for all variants of one query."""
+        """For the hardened profile: a vector that points the same way for all variants of one query.
+
+        Or several such views, as the rows of a matrix. A view of zeros means that there is too little to say.
+        """
         return None
 
     def with_key(self, key: bytes) -> Featurizer:

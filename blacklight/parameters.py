@@ -12,6 +12,13 @@ from .errors import ConfigError
 MAX_WINDOW = 4096
 MAX_QUANTUM = 128
 MAX_HASHES = 1024
+MAX_VIEWS = 8
+# A coarse view is coded in this many bits. Each 32 of them give one cell of the index, from their lowest.
+CODE_BITS = 512
+CELLS_PER_VIEW = CODE_BITS // 32
+CELL_BITS = 18
+# The rules that presets and calibration give each view: a count, and whether only recent entries count.
+CROWD_SHAPES = ((1, False), (1, True), (4, False), (4, True), (16, True))
 
 
 def whole_number(name: str, value: object, least: int, most: int) -> int:
@@ -19,6 +26,47 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise ConfigError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
     return int(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Crowd:
+    """A rule of the hardened profile: flag a query when `count` earlier ones lie within `radius` of it.
+
+    Attributes:
+        count: 1 gives the reason "near", and more gives "crowd".
+        radius: The share of a view's bits that may differ. It estimates the angle between two views over pi.
+        view: Which of the featurizer's coarse views is compared.
+        recent: Count only among the last 4,096 entries. A wide radius needs this, or it would find a crowd
+            around every query once the history is large.
+    """
+
+    count: int
+    radius: float
+    view: int = 0
+    recent: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "count", whole_number("a crowd's count", self.count, 1, 4096))
+        object.__setattr__(self, "view", whole_number("a crowd's view", self.view, 0, MAX_VIEWS - 1))
+        if not isinstance(self.radius, numbers.Real) or not 0 <= float(self.radius) < 0.5:
+            raise ConfigError(f"a crowd's radius must be from 0 to below 0.5, not {self.radius!r}")
+        if not isinstance(self.recent, bool):
+            raise ConfigError(f"a crowd's recent must be True or False, not {self.recent!r}")
+        object.__setattr__(self, "radius", float(self.radius))
+
+    @property
+    def bits(self) -> int:
+        return int(self.radius * CODE_BITS)
+
+
+def crowd_table(*views: tuple[float, ...]) -> tuple[Crowd, ...]:
+    """Rules from a row of radii for each view, with a column for each of CROWD_SHAPES. 0 leaves one out."""
+    return tuple(
+        Crowd(count=count, radius=radii[shape], view=view, recent=recent)
+        for shape, (count, recent) in enumerate(CROWD_SHAPES)
+        for view, radii in enumerate(views)
+        if radii[shape]
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,13 +87,18 @@ class Parameters:
     quantum: int = 50
     hashes: int = 50
     threshold: int = 25
-    crowds: tuple[Any, ...] = ()
+    crowds: tuple[Crowd, ...] = ()
 
     def __post_init__(self) -> None:
         limits = {"window": MAX_WINDOW, "step": MAX_WINDOW, "quantum": MAX_QUANTUM, "hashes": MAX_HASHES}
         for name, most in limits.items():
             object.__setattr__(self, name, whole_number(name, getattr(self, name), 1, most))
         object.__setattr__(self, "threshold", whole_number("threshold", self.threshold, 0, self.hashes - 1))
+        try:
+            crowds = tuple(rule if isinstance(rule, Crowd) else Crowd(**rule) for rule in self.crowds)
+        except TypeError as error:
+            raise ConfigError(f"crowds must be a list of count, radius, view and recent: {error}") from None
+        object.__setattr__(self, "crowds", crowds)
         if self.step > self.window:
             raise ConfigError(
                 f"step ({self.step}) is larger than window ({self.window}), so values would go unchecked"

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import ConfigError
-from .parameters import MAX_WINDOW
+from .parameters import CODE_BITS, MAX_WINDOW
 
 # Everything that decides a sketch's bits is covered by this number, the built-in featurizers included.
 FINGERPRINT_VERSION = 1
@@ -69,3 +69,21 @@ class Salt:
         width = 4 if by_rows else 2
         weights = np.frombuffer(derive(key, "weights", width * PERIOD), f"<u{width}")
         return cls(offsets, weights, np.frombuffer(derive(key, "hashes", 8 * 260), "<u8"))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Rotation:
+    """The secrets of a code.
+
+    Attributes:
+        signs: Two rows of CODE_BITS that go between the Hadamard transforms, then one for each value of a view.
+        keys: Two words for the cells' hash.
+    """
+
+    signs: NDArray[np.float32]
+    keys: NDArray[np.uint64]
+
+    @classmethod
+    def from_key(cls, key: bytes) -> Rotation:
+        bits = np.unpackbits(np.frombuffer(derive(key, "rotation", (2 * CODE_BITS + PERIOD) // 8), np.uint8))
+        return cls(bits.astype(np.float32) * 2 - 1, np.frombuffer(derive(key, "cells", 16), "<u8"))

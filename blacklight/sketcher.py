@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .content import exact_bytes, form_of
-from .errors import BlacklightError, InvalidQuery
+from .errors import BlacklightError, ConfigError, InvalidQuery
 from .featurizer import Featurizer
+from .kernels.coarse import encode
 from .kernels.fingerprint import sketch_flat, sketch_rows
 from .parameters import Parameters
-from .salt import PERIOD, Salt
-from .stores.base import Sketch
+from .salt import PERIOD, Rotation, Salt
+from .stores.base import Rules, Sketch
 
 _UINT8 = np.dtype(np.uint8)
 _UINT32 = np.dtype(np.uint32)
@@ -42,18 +43,28 @@ def as_levels(features: Any) -> NDArray[np.uint8]:
     return rounded
 
 
+def as_views(coarse: Any, least: int) -> NDArray[np.float32]:
+    """A featurizer's coarse views, as the rows of a matrix."""
+    if coarse is None:
+        raise ConfigError("the hardened profile needs a featurizer with a coarse view")
+    views = np.ascontiguousarray(coarse, np.float32)
+    views = views if views.ndim == 2 else views.reshape(1, -1)
+    if len(views) < least or views.shape[1] > PERIOD:
+        raise ConfigError(f"crowds need {least} coarse views of up to {PERIOD} values, not {views.shape}")
+    return views
+
+
 class Sketcher:
-    def __init__(self, featurizer: Featurizer, parameters: Parameters, key: bytes, width: int) -> None:
+    def __init__(self, featurizer: Featurizer, parameters: Parameters, key: bytes, rules: Rules) -> None:
         self._featurizer = featurizer
         self._by_rows = featurizer.by_rows
         self._kernel = sketch_rows if featurizer.by_rows else sketch_flat
         self._salt = Salt.from_key(key, parameters.quantum, featurizer.by_rows)
         self._settings = np.array([parameters.window, parameters.step, parameters.quantum, parameters.hashes])
-        self._width = width
-
-    def remove_salt(self) -> None:
-        """Quantise at known boundaries. Only for evaluating the attack that the salt is there to stop."""
-        self._salt.offsets[:] = 0
+        self._width = rules.width
+        self._views = rules.views
+        self._first_cell = 1 + rules.hashes
+        self._rotation = Rotation.from_key(key) if rules.views else None
 
     def sketch(self, query: Any) -> Sketch:
         featurizer, salt = self._featurizer, self._salt
@@ -65,6 +76,7 @@ class Sketcher:
             flat, shape = values.ravel(), values.shape
             content = featurizer.content(decoded)
             data, form = (flat, form_of("|u1", shape)) if content is values else exact_bytes(content)
+            views = as_views(featurizer.coarse(decoded), self._views) if self._views else None
         except BlacklightError:
             raise
         except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:
@@ -83,6 +95,9 @@ class Sketcher:
             across = shape[-1] if len(shape) >= 3 else 1
         out = np.empty(self._width, _UINT32)
         self._kernel(flat, across, data, form, salt.offsets, salt.weights, salt.keys, self._settings, out)
+        if views is not None and (rotation := self._rotation) is not None:
+            if not encode(views, rotation.signs, rotation.keys, self._views, self._first_cell, out):
+                raise InvalidQuery("the query's coarse view holds NaN or infinity")
         return out
 
     def sketch_all(self, queries: Sequence[Any]) -> list[Sketch]:

@@ -1,4 +1,4 @@
-"""The fingerprint in plain NumPy. The compiled kernels must give exactly these results."""
+"""The sketch in plain NumPy. The compiled kernels must give exactly these results."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from .parameters import Parameters
-from .salt import PERIOD, POOL, Salt
+from .parameters import CELL_BITS, CODE_BITS, Parameters
+from .salt import PERIOD, POOL, Rotation, Salt
 
 Words = NDArray[np.uint64]
 
@@ -85,3 +85,22 @@ def digest(content: bytes, form: int, salt: Salt) -> int:
         for key in keys:
             message.append(int((halves + key[: halves.size]).reshape(-1, 2).prod(1, np.uint64).sum()))
     return int(siphash(salt.keys[2:], np.array([message], np.uint64))[0])
+
+
+def code(view: NDArray[np.float32], rotation: Rotation) -> NDArray[np.uint32]:
+    """The signs of a view after it is folded to CODE_BITS values and given three signed Hadamard transforms."""
+    index = np.arange(CODE_BITS)
+    hadamard = 1 - 2 * (np.bitwise_count(index[:, None] & index) % 2).astype(np.float64)
+    first, second, rest = np.split(rotation.signs, [CODE_BITS, 2 * CODE_BITS])
+    values = np.pad(view * rest[: view.size], (0, -view.size % CODE_BITS)).reshape(-1, CODE_BITS).sum(axis=0)
+    for signs in (first, second, first):
+        values = hadamard @ values * signs
+    return np.packbits(values > 0, bitorder="little").view("<u4")
+
+
+def cells(codes: NDArray[np.uint32], rotation: Rotation) -> NDArray[np.uint32]:
+    """The tokens under which a query is indexed, from a row of code for each view."""
+    words = np.arange(codes.size, dtype=np.uint64) << np.uint64(32) | codes.ravel() % 2**CELL_BITS
+    tokens = np.maximum(siphash(rotation.keys, words[:, None]).astype(np.uint32), 1)
+    present: NDArray[np.uint32] = (tokens.reshape(codes.shape) * codes.any(axis=1, keepdims=True)).ravel()
+    return present

@@ -14,15 +14,18 @@ from numpy.typing import NDArray
 
 from .hashes import U64
 from .jit import helper, inline, kernel, reads, writes
-from .lanes import prefetch
+from .lanes import differing_bits, prefetch
 
 Words = NDArray[np.uint32]
 Numbers = NDArray[np.int64]
+Codes = NDArray[np.uint64]
 
 # The cells of `state`.
 TAIL, HEAD, LAST_ID, CAPACITY, TOKENS, HASHES, THRESHOLD, ALLOW_REPEATS, DEPTH, SHORTLIST = range(10)
-# The first cells of an entry's row. The words of its sketch that are not tokens follow.
-ID, TIME, FLAGGED, REST = 0, 1, 2, 3
+# From RULES on, each four cells are a crowd's view, count, radius in bits, and whether it is recent.
+RECENT, CELL_DEPTH, RULES = range(10, 13)
+# The cells of an entry's row. FLAGGED has the flag in its lowest bit, and the digest's high half above.
+ID, TIME, FLAGGED, COLUMNS = range(4)
 REASONS = (None, "repeat", "overlap", "near", "crowd")
 PASSED, REPEAT, OVERLAP, NEAR, CROWD = range(5)
 FULL = -1
@@ -174,7 +177,7 @@ def _best_match(
 
 @helper
 def _prune(token: Any, heads: Words, postings: Words, state: Numbers) -> None:
-    """Unlink a token's postings past the depth of a search, or its bucket's other tokens would wade through them."""
+    """Unlink a token's postings past the depth of a search, or its bucket's others would wade through them."""
     floor, lap, size = _live(state)
     posting, previous, seen = heads[_bucket(token, heads)], U64(0), 0
     while posting >= floor:
@@ -196,6 +199,68 @@ def _link(entry: int, heads: Words, postings: Words, state: Numbers) -> None:
             bucket = _bucket(token, heads)
             postings[U64(2 * (start + column) + 1)] = heads[bucket]
             heads[bucket] = 1 + entry * state[TOKENS] + column
+
+
+@inline
+def _tally(view: int, bits: int, entry: int, is_recent: bool, state: Numbers, tally: Numbers) -> None:
+    """Count an entry for each rule that it is within, and keep the nearest, or of equals the newest."""
+    for rule in range(tally.shape[0]):
+        at = RULES + 4 * rule
+        if state[at] == view and bits <= state[at + 2] and (is_recent or state[at + 3] == 0):
+            tally[rule, 0] += 1
+            tally[rule, 1] = max(tally[rule, 1], (1024 - bits) << 32 | entry)
+
+
+@helper
+def _crowded(
+    sketch: Words,
+    code: Codes,
+    codes: Codes,
+    postings: Words,
+    state: Numbers,
+    search: Words,
+    table: Numbers,
+    ballots: Numbers,
+    tally: Numbers,
+) -> tuple[int, int]:
+    """The reason given by the first rule that fires, and its nearest entry."""
+    capacity, first_cell, words = state[CAPACITY], 1 + state[HASHES], code.size
+    _walk(sketch, first_cell, state[TOKENS], state[CELL_DEPTH], postings, state, search)
+    count = _count_votes(search, first_cell, state[TOKENS], state[CELL_DEPTH], table, ballots)
+    oldest = max(state[TAIL], state[HEAD] - state[RECENT])
+    older = 0
+    for index in range(count):
+        ballots[older] = ballots[index] & 0xFFFFFFFF
+        table[older] = np.uint32(ballots[older]) % np.uint32(capacity) * words
+        for at in range(0, words, 8):
+            prefetch(codes, table[older] + at)
+        older += ballots[older] < oldest
+
+    for view in range(words // 8):
+        widest, present = -1, False
+        for at in range(RULES, state.size, 4):
+            widest = max(widest, state[at + 2] if state[at] == view else -1)
+        for at in range(8 * view, 8 * view + 8):
+            present |= code[at] != 0
+        entry = oldest if present else state[HEAD]
+        while entry < state[HEAD]:
+            slot = entry % capacity
+            run = min(state[HEAD] - entry, capacity - slot)
+            for index in range(run):
+                bits = differing_bits(code, 8 * view, codes, (slot + index) * words + 8 * view)
+                if bits <= widest:
+                    _tally(view, bits, entry + index, True, state, tally)
+            entry += run
+        for index in range(older if present else 0):
+            bits = differing_bits(code, 8 * view, codes, table[index] + 8 * view)
+            if bits <= widest:
+                _tally(view, bits, ballots[index], False, state, tally)
+
+    for rule in range(tally.shape[0]):
+        needed = state[RULES + 4 * rule + 1]
+        if tally[rule, 0] >= needed:
+            return NEAR if needed == 1 else CROWD, tally[rule, 1] & 0xFFFFFFFF
+    return PASSED, 0
 
 
 @kernel(writes("int64", 2), writes("int64"), "int64")
@@ -231,7 +296,7 @@ def rebuild(heads: Words, postings: Words, state: Numbers) -> None:
 
 @kernel(
     *(reads("uint32"), "int64", "int64", "int64"),
-    *(writes("uint32"), writes("uint32"), writes("int64", 2), writes("int64")),
+    *(writes("uint32"), writes("uint32"), writes("int64", 2), writes("uint64"), writes("int64")),
 )
 def observe(
     sketch: Words,
@@ -241,9 +306,10 @@ def observe(
     heads: Words,
     postings: Words,
     entries: Numbers,
+    codes: Codes,
     state: Numbers,
 ) -> tuple[bool, int, int, int, int]:
-    """Match and record. Gives flagged, overlap, query id, match id and reason, or FULL to ask for a new ring."""
+    """Match and record. Gives flagged, overlap, query id, match id, and a reason or FULL (grow the ring)."""
     expire(entries, state, cutoff)
     tokens, capacity, depth = state[TOKENS], state[CAPACITY], state[DEPTH]
     if (state[HEAD] - state[TAIL] == capacity and capacity < most) or (
@@ -273,6 +339,15 @@ def observe(
     ballots, table = scratch[: depth * tokens], scratch[depth * tokens :]
     flagged, overlap, match = _best_match(sketch, size, postings, state, search, table, ballots)
     reason = OVERLAP if flagged else PASSED
+    words = codes.size // capacity
+    if words:
+        code = sketch[tokens:-1].copy().view(np.uint64)
+        if not flagged:
+            tally = np.zeros(((state.size - RULES) // 4, 2), np.int64)
+            reason, match = _crowded(sketch, code, codes, postings, state, search, table, ballots, tally)
+            flagged = reason != PASSED
+        for at in range(words):
+            codes[state[HEAD] % capacity * words + at] = code[at]
     match_id = entries[match % capacity, ID] if flagged else 0
 
     entry, slot = state[HEAD], state[HEAD] % capacity

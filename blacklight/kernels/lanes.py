@@ -60,14 +60,14 @@ class _Code:
 
 
 def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Make `emit(code, *arguments)` callable from kernels. Arrays arrive as pointers, integers as 64 bits."""
+    """Make `emit(code, *arguments)` callable from kernels. Arrays arrive as pointers, integers as int64."""
 
     def build(emit: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             arguments = [
                 context.make_array(kind)(context, builder, value).data
                 if isinstance(kind, types.Array)
-                else context.cast(builder, value, kind, types.int64)
+                else context.cast(builder, value, kind, kind if kind == types.float32 else types.int64)
                 for kind, value in zip(signature.args, values, strict=True)
             ]
             value = emit(_Code(builder), *arguments)
@@ -127,6 +127,26 @@ def quantise_and_dot(
     return code.ir.zext(code.call(f"llvm.vector.reduce.add.v{LANES}i32", I32, terms), I64)
 
 
+@_operation(types.none)
+def add_scaled(code: _Code, target: Any, at: Any, source: Any, start: Any, factor: Any) -> None:
+    """Add `factor` times 16 floats of `source` to 16 of `target`."""
+    kind = ir.VectorType(ir.FloatType(), 16)
+    empty = ir.Constant(kind, None)
+    factors = code.pick(code.ir.insert_element(empty, factor, I32(0)), empty, [0] * 16)
+    terms, total = (code.ir.load(code.at(*place, kind), align=1) for place in ((source, start), (target, at)))
+    code.store(code.call("llvm.fmuladd.v16f32", kind, factors, terms, total), target, at)
+
+
+@_operation(types.int64)
+def differing_bits(code: _Code, first: Any, at: Any, second: Any, start: Any) -> Any:
+    """The Hamming distance between two runs of eight words."""
+    kind = ir.VectorType(I64, 8)
+    ours, theirs = (code.ir.load(code.at(*place, kind), align=1) for place in ((first, at), (second, start)))
+    counts = code.call("llvm.ctpop.v8i64", kind, code.ir.xor(ours, theirs))
+    counts = code.ir.zext(code.ir.trunc(counts, ir.VectorType(I8, 8)), kind)
+    return code.call("llvm.vector.reduce.add.v8i64", I64, counts)
+
+
 @_operation(types.uint64)
 def load_word(code: _Code, data: Any, index: Any) -> Any:
     """Eight bytes, at any alignment."""
@@ -141,11 +161,6 @@ def store_word(code: _Code, data: Any, index: Any, word: Any) -> None:
 @_operation(types.int64)
 def lowest_bit(code: _Code, word: Any) -> Any:
     return code.ir.cttz(word, ir.IntType(1)(0))
-
-
-@_operation(types.int64)
-def count_bits(code: _Code, word: Any) -> Any:
-    return code.ir.ctpop(word)
 
 
 @_operation(types.none)

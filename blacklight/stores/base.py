@@ -5,12 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import ConfigError
+from ..parameters import CELLS_PER_VIEW, CODE_BITS, Crowd
 from ..verdict import Verdict
 
 # All that a store learns of a query, as 32-bit words:
@@ -25,6 +27,9 @@ Sketch = NDArray[np.uint32]
 # The bounds on a search: entries read from each list, and entries compared in full.
 DEPTH = 32
 SHORTLIST = 8
+# The hardened profile compares the last RECENT entries, and CELL_DEPTH from each cell.
+RECENT = 4096
+CELL_DEPTH = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +46,19 @@ class Rules:
     ttl: float | None
     max_entries: int
     signature: Mapping[str, Any]
-    cells: int = 0
-    code_words: int = 0
+    crowds: tuple[Crowd, ...] = ()
+
+    @cached_property
+    def views(self) -> int:
+        return max((crowd.view + 1 for crowd in self.crowds), default=0)
+
+    @cached_property
+    def cells(self) -> int:
+        return self.views * CELLS_PER_VIEW
+
+    @cached_property
+    def code_words(self) -> int:
+        return self.views * CODE_BITS // 32
 
     @property
     def tokens(self) -> int:

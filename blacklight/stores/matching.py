@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels.coarse import distances
 from ..verdict import Verdict
-from .base import DEPTH, SHORTLIST, Rules, Sketch
+from .base import CELL_DEPTH, DEPTH, SHORTLIST, Rules, Sketch
 
 # For each token of a sketch, the ids of the newest DEPTH live entries that hold it, newest first.
 Lists = Sequence[Sequence[int]]
@@ -17,6 +23,14 @@ Lists = Sequence[Sequence[int]]
 class Entry:
     sketch: Sketch
     flagged: bool
+
+
+@dataclass(frozen=True)
+class Recent:
+    """The codes of the last RECENT live entries before a query, oldest first, and the id of the oldest."""
+
+    first: int
+    codes: NDArray[np.uint32]
 
 
 def _hashes(sketch: Sketch, rules: Rules) -> set[int]:
@@ -37,27 +51,63 @@ def _leader(lists: Lists, size: int, rules: Rules) -> list[int]:
 
 def _shortlist(lists: Lists, size: int, rules: Rules) -> list[int]:
     """Entries that could match come first, then those in most lists, then the newest."""
-    votes = Counter(entry for ids in lists for entry in ids)
-    ends = [ids[-1] for ids in lists if len(ids) == DEPTH]
+    votes = Counter(chain.from_iterable(lists))
+    # A full list may hold an older entry past its end, which counts towards the votes that it could have.
+    ends = sorted(ids[-1] for ids in lists if len(ids) == DEPTH)
+    needed = rules.threshold * size // rules.hashes + 1 - len(ends)
+    ranks = [(count - bisect_right(ends, entry) >= needed, count, entry) for entry, count in votes.items()]
+    return [entry for _, _, entry in sorted(ranks, reverse=True)[:SHORTLIST]]
 
-    def rank(entry: int) -> tuple[bool, int, int]:
-        # A full list may hold an older entry past its end.
-        most = votes[entry] + sum(entry < end for end in ends)
-        return _enough(most, size, rules), votes[entry], entry
 
-    return sorted(votes, key=rank, reverse=True)[:SHORTLIST]
+def _cellmates(lists: Lists, rules: Rules) -> set[int]:
+    return {entry for ids in lists[1 + rules.hashes :] for entry in ids[:CELL_DEPTH]}
+
+
+def _crowded(
+    sketch: Sketch, lists: Lists, entries: Mapping[int, Entry], recent: Recent, rules: Rules
+) -> tuple[int, str] | None:
+    """The nearest entry under the first rule that fires, the newest of equals, and the reason."""
+    code = _as_words(sketch[rules.tokens : -1].copy())
+    older = sorted(entry for entry in _cellmates(lists, rules) if entry < recent.first and entry in entries)
+    codes = np.array([entries[entry].sketch[rules.tokens : -1] for entry in older], np.uint32)
+    bits = np.hstack([distances(code, _as_words(codes)), distances(code, _as_words(recent.codes))])
+    present = code.reshape(rules.views, -1).any(axis=1)
+    for crowd in rules.crowds:
+        apart = bits[crowd.view, len(older) if crowd.recent else 0 :]
+        if present[crowd.view] and np.count_nonzero(apart <= crowd.bits) >= crowd.count:
+            place = bits.shape[1] - 1 - int(apart[::-1].argmin())
+            nearest = older[place] if place < len(older) else recent.first + place - len(older)
+            return nearest, "near" if crowd.count == 1 else "crowd"
+    return None
+
+
+def _as_words(codes: NDArray[np.uint32]) -> NDArray[np.uint64]:
+    return codes.ravel().view(np.uint64)
 
 
 def candidates(sketch: Sketch, lists: Lists, rules: Rules) -> set[int]:
     """The entries that `decide` may look at, so that a store can fetch them in one go."""
     size, by_hash = len(_hashes(sketch, rules)), lists[1 : 1 + rules.hashes]
-    return {*lists[0], *_leader(by_hash, size, rules), *_shortlist(by_hash, size, rules)}
+    return {
+        *lists[0],
+        *_leader(by_hash, size, rules),
+        *_shortlist(by_hash, size, rules),
+        *_cellmates(lists, rules),
+    }
 
 
 def decide(
-    sketch: Sketch, query_id: int, lists: Lists, entries: Mapping[int, Entry], rules: Rules
+    sketch: Sketch,
+    query_id: int,
+    lists: Lists,
+    entries: Mapping[int, Entry],
+    rules: Rules,
+    recent: Recent | None = None,
 ) -> Verdict:
-    """The verdict on a sketch. An id that is missing from `entries` has aged out."""
+    """The verdict on a sketch. An id that is missing from `entries` has aged out.
+
+    The hardened profile needs `recent`, and may name one of its entries as the match.
+    """
     hashes, by_hash = _hashes(sketch, rules), lists[1 : 1 + rules.hashes]
     for earlier in lists[0]:
         entry = entries.get(earlier)
@@ -77,4 +127,8 @@ def decide(
         matched, overlap = best
         if matched:
             return Verdict(True, overlap, query_id, match_id, "overlap")
+    if rules.crowds:
+        assert recent is not None
+        if crowded := _crowded(sketch, lists, entries, recent, rules):
+            return Verdict(True, overlap, query_id, *crowded)
     return Verdict(False, overlap, query_id, None, None)

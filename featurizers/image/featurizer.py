@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 
 from blacklight import ConfigError, Featurizer, InvalidQuery, Parameters
@@ -15,6 +16,8 @@ from blacklight.kernels.jit import kernel, reads
 
 from .arrays import MAX_PIXELS, Pixels, as_array, as_bytes, channels_last
 from .files import exact_content, open_image, pixels_of, read_file
+from .frequencies import low_frequencies
+from .presets import PHOTOGRAPHS
 
 if TYPE_CHECKING:
     from blacklight.logs import Record
@@ -39,7 +42,7 @@ class ImageFeaturizer(Featurizer):
         background: The colour that the model's pipeline puts behind transparent pixels. None: it drops alpha.
     """
 
-    parameters = Parameters(window=50)
+    parameters = Parameters(window=50, crowds=PHOTOGRAPHS)
 
     def __init__(
         self,
@@ -92,6 +95,9 @@ class ImageFeaturizer(Featurizer):
     def featurize(self, query: Any) -> Pixels:
         decoded = self.decode(query)
         return decoded.pixels if isinstance(decoded, Decoded) else decoded
+
+    def coarse(self, query: Any) -> NDArray[np.float32]:
+        return low_frequencies(self.featurize(query))
 
     def content(self, query: Any) -> Any:
         return query.content if type(query) is Decoded else query

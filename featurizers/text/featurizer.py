@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,8 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blacklight import ConfigError, Featurizer, InvalidQuery, Parameters
+from blacklight import ConfigError, Featurizer, InvalidQuery
 
+from .bags import bags
+from .presets import CROWDS_WITH_VECTORS, IMDB
 from .vectors import NO_VECTORS, load_vocabulary
 from .words import Ids, embed, word_ids
 
@@ -37,7 +40,7 @@ class TextFeaturizer(Featurizer):
         max_length: A text of more characters is refused.
     """
 
-    parameters = Parameters(window=3, hashes=30, threshold=10)
+    parameters = IMDB.parameters
     by_rows = True
     takes_text = True
 
@@ -47,6 +50,8 @@ class TextFeaturizer(Featurizer):
         if vectors is None and tokenizer is not None:
             raise ConfigError("tokenizer goes with a transformers model in vectors")
         self._vocabulary = NO_VECTORS if vectors is None else load_vocabulary(vectors, tokenizer)
+        if vectors is not None:
+            self.parameters = dataclasses.replace(self.parameters, crowds=CROWDS_WITH_VECTORS)
         self._max_length = max_length
         self._key = 0
 
@@ -73,6 +78,10 @@ class TextFeaturizer(Featurizer):
     def featurize(self, query: Any) -> NDArray[np.uint8]:
         known = self._vocabulary
         return embed(self.decode(query).ids, known.slots, known.vectors, known.columns, self._key)
+
+    def coarse(self, query: Any) -> NDArray[np.float32]:
+        known = self._vocabulary
+        return bags(self.decode(query).ids, known.slots, known.vectors, known.columns, self._key)
 
     def content(self, query: Any) -> Any:
         return query.text if type(query) is Decoded else query

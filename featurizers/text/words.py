@@ -83,7 +83,7 @@ def scramble(word: Any) -> Any:
 
 
 @inline
-def _slot(word: Any, slots: Ids) -> Any:
+def find_slot(word: Any, slots: Ids) -> Any:
     """Where a word is, or would be, in a table of (id, row + 1) pairs."""
     mask = U64(slots.size - 2)
     slot = scramble(word) & mask
@@ -100,7 +100,7 @@ def index_words(ids: Ids) -> Ids:
         size *= 2
     slots = np.zeros(size, np.uint64)
     for row in range(ids.size):
-        slot = _slot(ids[row], slots)
+        slot = find_slot(ids[row], slots)
         if not slots[slot + U64(1)]:
             slots[slot], slots[slot + U64(1)] = ids[row], row + 1
     return slots
@@ -114,7 +114,7 @@ def embed(ids: Ids, slots: Ids, vectors: NDArray[np.uint8], columns: int, key: i
     """
     rows = np.empty(ids.size * columns + 8, np.uint8)
     for index in range(ids.size):
-        row = np.int64(slots[_slot(ids[index], slots) + U64(1)]) - 1 if slots.size > 2 else -1
+        row = np.int64(slots[find_slot(ids[index], slots) + U64(1)]) - 1 if slots.size > 2 else -1
         for column in range(0, columns, 8):
             if row >= 0:
                 word = load_word(vectors, row * columns + column)
