@@ -77,9 +77,11 @@ class RedisStore(Store):
 
         verdicts = {}
         for (sketch, ticket), lists in zip(queries, all_lists, strict=True):
-            verdict = decide(sketch, ticket.query_id, lists, entries, self._rules)
-            if verdict.match_id is not None:
-                verdict = dataclasses.replace(verdict, match_id=ids[verdict.match_id])
+            window = ticket.window
+            recent = window.recent(ticket.floor, ticket.head, ticket.number) if self._rules.crowds else None
+            verdict = decide(sketch, ticket.query_id, lists, entries, self._rules, recent)
+            if (match := verdict.match_id) is not None:
+                verdict = dataclasses.replace(verdict, match_id=ids.get(match) or window.query_id(match))
             verdicts[ticket.number], entries[ticket.number] = verdict, Entry(sketch, verdict.flagged)
         return verdicts
 

@@ -243,7 +243,7 @@ class Client:
             text = text.replace(self._location.password, "***")
         if isinstance(error, redis.TimeoutError):
             return StoreUnavailable(f"{place} did not answer within {self._location.timeout:g} s")
-        if isinstance(error, exceptions.AuthenticationError):
+        if isinstance(error, exceptions.AuthenticationError) or "unauthenticated" in text:
             return Misconfigured(f"{place} refused the user name and password, or needs them")
         if isinstance(error.__context__, ssl.SSLCertVerificationError):
             return Misconfigured(f"{place} has a certificate that is not trusted (see ssl_ca_certs): {text}")

@@ -1,4 +1,8 @@
-"""The part of a Redis history that lives in one slot: the signature, the numbering and the exact repeats."""
+"""The part of a Redis history that lives in one slot: the signature, the numbering and the exact repeats.
+
+The hardened profile's latest codes are here too. An entry's code goes in as it is numbered, so that every
+query sees the codes of all before it, however many are being decided at once.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +14,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..errors import ConfigError, StoreUnavailable
-from .base import Rules, Sketch
+from .base import RECENT, Rules, Sketch
 from .redis_client import Call, Client, Script
 from .uri import RedisLocation
+from .window import Window, code_of
 
 FORMAT = 1
 UNDECIDED, PASSED, FLAGGED = range(3)
@@ -29,6 +34,8 @@ class Ticket(NamedTuple):
         number: Its entry. Entries are numbered apart from queries, because a repeat makes none.
         first_id: The query that made the entry.
         floor: The oldest entry that is live for this query.
+        head: One past the newest.
+        window: A window that reaches up to `head`, if the profile is hardened.
     """
 
     query_id: int
@@ -36,6 +43,8 @@ class Ticket(NamedTuple):
     first_id: int
     outcome: int
     floor: int
+    head: int
+    window: Window
 
 
 class Admission(NamedTuple):
@@ -59,7 +68,9 @@ class Ledger:
     def __init__(self, client: Client, location: RedisLocation, rules: Rules) -> None:
         self._client, self._rules = client, rules
         self._place = f"Redis at {':'.join(map(str, location.addresses[0]))} (namespace {location.namespace})"
-        self._keys = [f"{location.namespace}:{{ledger}}{name}".encode() for name in ("", ":arrivals")]
+        names = "", ":arrivals", *[":window"] * bool(rules.crowds)
+        self._keys = [f"{location.namespace}:{{ledger}}{name}".encode() for name in names]
+        self._window = Window.empty(rules)
         self._shards = location.shards
         signature = {"format": FORMAT, "shards": location.shards, "detector": rules.signature}
         self._signature = json.dumps(signature, sort_keys=True, separators=(",", ":")).encode()
@@ -68,21 +79,28 @@ class Ledger:
 
     def admit(self, sketches: Sequence[Sketch]) -> Admission:
         """One round trip. The signature is compared every time, since Redis may have lost it meanwhile."""
-        calls = []
+        calls, known = [], self._window
         for start in range(0, max(len(sketches), 1), _PER_SCRIPT):
-            digests = b"".join(map(_digest, sketches[start : start + _PER_SCRIPT]))
-            calls.append(Call(_ADMIT, self._keys, [self._signature, os.urandom(8), digests, *self._limits]))
-        replies, tickets = self._client.run(calls), []
+            part = sketches[start : start + _PER_SCRIPT]
+            arguments = [self._signature, os.urandom(8), b"".join(map(_digest, part)), *self._limits]
+            if self._rules.crowds:
+                codes = b"".join(code_of(sketch, self._rules) for sketch in part)
+                arguments += b"%d" % RECENT, codes, b"%d" % known.end, known.last_row
+            calls.append(Call(_ADMIT, self._keys, arguments))
+        replies, tickets, window = self._client.run(calls), [], known
         for reply in replies:
             if isinstance(reply, bytes):
                 raise self._mismatch(reply)
             if reply[0] != replies[0][0]:
                 raise StoreUnavailable(f"{self._place} lost the history during the check")
-            tickets += [Ticket(*map(int, fields)) for fields in struct.iter_unpack("<5d", reply[2])]
+            if reply[3:]:
+                self._window = window = known.extended(*reply[3:])
+            rows = struct.iter_unpack("<6d", reply[2])
+            tickets += [Ticket._make([*map(int, row), window]) for row in rows]
         return Admission(replies[-1][0], replies[-1][1], tickets)
 
     def settle(self, epoch: bytes, decisions: Sequence[tuple[Sketch, int, bool]]) -> list[Call]:
-        """Calls that record whether each (sketch, number) was flagged. They reply with an outcome for each."""
+        """Calls that record whether each (sketch, number) was flagged, and reply with the outcomes."""
         rows = [
             _digest(sketch) + struct.pack("<dB", number, FLAGGED if flagged else PASSED)
             for sketch, number, flagged in decisions

@@ -18,10 +18,11 @@ from typing import Any
 import numpy as np
 
 from ..verdict import Verdict
-from .base import DEPTH, Rules, Sketch, Store
-from .matching import Entry, candidates, decide
+from .base import DEPTH, RECENT, Rules, Sketch, Store
+from .matching import Entry, Recent, candidates, decide
 from .sqlite_file import POLL, SqliteFile
 from .uri import SqliteLocation
+from .window import Window
 
 # A large batch is cut into transactions, so that other workers get their turn.
 _PER_TRANSACTION = 128
@@ -35,6 +36,7 @@ class SqliteStore(Store):
     def __init__(self, location: SqliteLocation, rules: Rules) -> None:
         self._rules = rules
         self._file = SqliteFile(location, rules)
+        self._window = Window.empty(rules)
 
     def observe(self, sketches: Sequence[Sketch]) -> list[Verdict]:
         verdicts: list[Verdict] = []
@@ -42,11 +44,13 @@ class SqliteStore(Store):
             if start:
                 time.sleep(2 * POLL)
             work = functools.partial(self._observe, sketches[start : start + _PER_TRANSACTION])
-            verdicts += self._file.transact(work, write=True)
+            # The window is kept only once its rows are committed.
+            decided, self._window = self._file.transact(work, write=True)
+            verdicts += decided
         return verdicts
 
     def __len__(self) -> int:
-        return self._file.transact(lambda connection: _Transaction(connection, self._rules).live, write=False)
+        return self._file.transact(lambda connection: self._begin(connection).live, write=False)
 
     def ping(self) -> None:
         self._file.transact(lambda connection: None, write=True)
@@ -54,16 +58,21 @@ class SqliteStore(Store):
     def close(self) -> None:
         self._file.close()
 
-    def _observe(self, sketches: Sequence[Sketch], connection: sqlite3.Connection) -> list[Verdict]:
-        transaction = _Transaction(connection, self._rules)
+    def _begin(self, connection: sqlite3.Connection) -> _Transaction:
+        return _Transaction(connection, self._rules, self._window)
+
+    def _observe(
+        self, sketches: Sequence[Sketch], connection: sqlite3.Connection
+    ) -> tuple[list[Verdict], Window]:
+        transaction = self._begin(connection)
         verdicts = [transaction.observe(sketch) for sketch in sketches]
         transaction.finish(len(sketches))
-        return verdicts
+        return verdicts, transaction.window
 
 
 class _Transaction:
-    def __init__(self, connection: sqlite3.Connection, rules: Rules) -> None:
-        self._connection, self._rules = connection, rules
+    def __init__(self, connection: sqlite3.Connection, rules: Rules, window: Window) -> None:
+        self._connection, self._rules, self.window = connection, rules, window
         state: Sequence[int] = connection.execute("SELECT * FROM state").fetchone()
         self._last_id, self._base, self._first_floor, self._head, latest, self._cursor, self._debt = state
         now = time.time_ns()
@@ -87,12 +96,14 @@ class _Transaction:
         for number, query_id, flagged, words in self._select(select, candidates(sketch, lists, rules)):
             entries[number], ids[number] = Entry(np.frombuffer(words, _WORD), bool(flagged)), query_id
         self._last_id += 1
-        verdict = decide(sketch, self._last_id, lists, entries, rules)
+        verdict = decide(
+            sketch, self._last_id, lists, entries, rules, self._recent() if rules.crowds else None
+        )
         if verdict.reason != "repeat":
             self._record(sketch, verdict.flagged, dict(zip(tokens, lists, strict=True)))
-        if verdict.match_id is None:
+        if (match := verdict.match_id) is None:
             return verdict
-        return dataclasses.replace(verdict, match_id=ids[verdict.match_id])
+        return dataclasses.replace(verdict, match_id=ids.get(match) or self.window.query_id(match))
 
     def finish(self, checks: int) -> None:
         """Delete a ration of what is dead, so that no check pays for a whole burst, and save the state."""
@@ -127,6 +138,22 @@ class _Transaction:
             self._floor, stride = self._floor + stride, stride * 2
         unsure = range(self._floor, min(self._floor + stride - 1, self._head))
         self._floor += bisect.bisect_right(unsure, cutoff, key=arrival)
+
+    def _recent(self) -> Recent:
+        first, known = max(self._floor, self._head - RECENT), self.window
+        rows = self._rows(known.end - 1) if known.first <= first < known.end else []
+        if rows[:1] == [known.last_row]:
+            self.window = known.extended(known.end, b"".join(rows[1:]), True)
+        else:
+            self.window = known.extended(first, b"".join(self._rows(first)), False)
+        return self.window.recent(self._floor, self._head, self._head)
+
+    def _rows(self, first: int) -> list[bytes]:
+        select = "SELECT id, substr(sketch, ?, ?) FROM entries WHERE number >= ? ORDER BY number"
+        found = self._connection.execute(
+            select, [1 + 4 * self._rules.tokens, 4 * self._rules.code_words, first]
+        )
+        return [query_id.to_bytes(8, "little") + code for query_id, code in found]
 
     def _lists(self, tokens: Sequence[int]) -> dict[int, Sequence[int]]:
         floor = self._floor

@@ -23,7 +23,8 @@ _SCHEMA = (
     "CREATE TABLE detector (signature TEXT NOT NULL)",
     "CREATE TABLE state (last_id INTEGER, base INTEGER, floor INTEGER, head INTEGER, latest INTEGER,"
     " cursor INTEGER, debt INTEGER)",
-    "CREATE TABLE entries (number INTEGER PRIMARY KEY, id INTEGER, time INTEGER, flagged INTEGER, sketch BLOB)",
+    "CREATE TABLE entries (number INTEGER PRIMARY KEY, id INTEGER, time INTEGER, flagged INTEGER,"
+    " sketch BLOB)",
     "CREATE TABLE lists (token INTEGER PRIMARY KEY, newest INTEGER, older BLOB)",
     "INSERT INTO state VALUES (0, 1, 1, 1, 0, 0, 0)",
     f"PRAGMA application_id = {_APPLICATION_ID}",
@@ -34,6 +35,8 @@ _PAGE_SIZE = 1024
 _LOG_PAGES = 16_000
 # SQLite's own waiting backs off to 100 ms, so a busy worker would starve the others.
 POLL = 0.0005
+# After a time-out, one thread at a time waits for the file. The others give up after this long.
+_PATIENCE = 0.05
 
 
 class SqliteFile:
@@ -41,6 +44,7 @@ class SqliteFile:
         self._location, self._rules = location, rules
         self._connection: sqlite3.Connection | None = None
         self._lock = threading.Lock()
+        self._stuck = False
         with _registry_lock:
             _files.add(self)
 
@@ -48,7 +52,7 @@ class SqliteFile:
         """Run `work` and commit, or leave the file as it was."""
         path, timeout = self._location.path, self._location.timeout
         deadline = time.monotonic() + timeout
-        if self._lock.acquire(timeout=timeout):
+        if self._lock.acquire(timeout=min(timeout, _PATIENCE) if self._stuck else timeout):
             try:
                 while True:
                     try:
@@ -58,6 +62,7 @@ class SqliteFile:
                             self._disconnect()
                             raise self._explain(error) from error
                     if time.monotonic() > deadline:
+                        self._stuck = True
                         break
                     time.sleep(POLL)
             finally:
@@ -73,6 +78,7 @@ class SqliteFile:
             self._connection = self._connect()
         with self._connection as connection:
             connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+            self._stuck &= not write
             return work(connection)
 
     def _connect(self) -> sqlite3.Connection:

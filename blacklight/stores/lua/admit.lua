@@ -1,12 +1,14 @@
 -- Compare the signature, forget what has aged out, and give each digest a ticket.
 --
--- KEYS: the ledger (a hash: digest -> number, first query id, outcome) and the arrivals (a list of
---       digest and time, from entry `base` on).
--- ARGV: signature, a fresh epoch, digests, ttl in microseconds, max_entries, lifetime of keys in ms.
--- Returns the stored signature if it differs, else the epoch, the number of live entries and the tickets.
-local ledger, arrivals = KEYS[1], KEYS[2]
+-- KEYS: the ledger (a hash: digest -> number, first query id, outcome), the arrivals (a list of digest and
+--       time, from entry `base` on), and if hardened the window (a list of the latest query ids and codes).
+-- ARGV: signature, a fresh epoch, digests, ttl in microseconds, max_entries, lifetime of keys in ms, and if
+--       hardened the window's size, the codes, and the end and the last row of the worker's copy of it.
+-- Returns the stored signature if it differs. Else the epoch, the number of live entries, the tickets, and
+--       if hardened the rows that the worker lacks: the first's number, the rows, whether they continue its copy.
+local ledger, arrivals, window = KEYS[1], KEYS[2], KEYS[3]
 local digests, ttl, most, lifetime = ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5]), ARGV[6]
-local COUNTERS, ROW, ARRIVAL, TICKET, UNDECIDED = '<ddddd', '<ddB', '<c8d', '<ddddd', 0
+local COUNTERS, ROW, ARRIVAL, TICKET, UNDECIDED = '<ddddd', '<ddB', '<c8d', '<dddddd', 0
 
 local signature, epoch, counters = unpack(redis.call('HMGET', ledger, 'signature', 'epoch', 'numbers'))
 if signature and signature ~= ARGV[1] then
@@ -19,7 +21,7 @@ end
 local fresh = not signature or redis.call('LLEN', arrivals) ~= head - base
 if fresh then
   epoch, base, floor = ARGV[2], head, head
-  redis.call('UNLINK', ledger, arrivals)
+  redis.call('UNLINK', unpack(KEYS))
   redis.call('HSET', ledger, 'signature', ARGV[1], 'epoch', epoch)
 end
 
@@ -76,13 +78,29 @@ for at = 1, #digests, 8 do
     number, first_id, outcome = struct.unpack(ROW, row)
   end
   last_id = last_id + 1
+  local before = head
   if number < floor then
     number, first_id, outcome, head = head, last_id, UNDECIDED, head + 1
     redis.call('HSET', ledger, digest, struct.pack(ROW, number, first_id, outcome))
     redis.call('RPUSH', arrivals, struct.pack(ARRIVAL, digest, latest))
+    if window then
+      local size = #ARGV[8] / (#digests / 8)
+      local from = (at - 1) / 8 * size
+      redis.call('RPUSH', window, struct.pack('<I8', first_id) .. ARGV[8]:sub(from + 1, from + size))
+    end
   end
-  tickets[#tickets + 1] = struct.pack(TICKET, last_id, number, first_id, outcome, floor)
+  tickets[#tickets + 1] = struct.pack(TICKET, last_id, number, first_id, outcome, floor, before)
   floor = math.max(floor, head - most)
+end
+
+local reply = {epoch, head - floor, table.concat(tickets)}
+if window then
+  local first, known = head - redis.call('LLEN', window), tonumber(ARGV[9])
+  local continues = first < known and redis.call('LINDEX', window, known - 1 - first) == ARGV[10]
+  local start = continues and known or first
+  reply[4], reply[5] = start, table.concat(redis.call('LRANGE', window, start - first, -1))
+  reply[6] = continues and 1 or 0
+  redis.call('LTRIM', window, math.max(floor, head - ARGV[7], first) - first, -1)
 end
 
 redis.call('HSET', ledger, 'numbers', struct.pack(COUNTERS, last_id, base, floor, head, latest))
@@ -93,4 +111,4 @@ for _, key in ipairs(KEYS) do
     redis.call('PEXPIRE', key, lifetime)
   end
 end
-return {epoch, head - floor, table.concat(tickets)}
+return reply

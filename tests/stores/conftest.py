@@ -1,0 +1,53 @@
+import contextlib
+import uuid
+
+import pytest
+from store_support import KEY
+
+from blacklight import Detector
+
+
+@pytest.fixture
+def make():
+    """Makes cifar10 detectors under one key, and closes them afterwards."""
+    with contextlib.ExitStack() as stack:
+
+        def detector(store="memory://", **overrides):
+            return stack.enter_context(
+                Detector.from_preset("cifar10", store=store, **{"key": KEY, **overrides})
+            )
+
+        yield detector
+
+
+@pytest.fixture(params=["standard", "hardened"])
+def profile(request):
+    return request.param
+
+
+def _empty_history(request, kind):
+    if kind == "memory":
+        return "memory://"
+    if kind == "sqlite":
+        return f"sqlite:///{request.getfixturevalue('tmp_path')}/history.db?timeout=30"
+    servers = request.getfixturevalue("redis_server" if kind == "redis" else "redis_cluster")
+    return servers.uri(namespace=uuid.uuid4().hex, timeout=30)
+
+
+@pytest.fixture(params=["memory", "sqlite", "redis", "cluster"])
+def any_uri(request):
+    return _empty_history(request, request.param)
+
+
+@pytest.fixture(params=["sqlite", "redis", "cluster"])
+def shared_uri(request):
+    return _empty_history(request, request.param)
+
+
+@pytest.fixture(params=["redis_server", "redis_cluster"])
+def servers(request):
+    """A server, then a cluster, with nothing in it."""
+    running = request.getfixturevalue(request.param)
+    for node in running.nodes:
+        node.client.flushall()
+    return running
