@@ -20,6 +20,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def width_of(file: TextIO | None) -> int:
+    console = Console(file=file)
+    return console.width if console.is_terminal or console.is_jupyter else _UNLIMITED_WIDTH
+
+
 def print_rows(
     headers: Sequence[str], rows: Iterable[Sequence[str]], *, title: str = "", file: TextIO | None = None
 ) -> None:
@@ -29,9 +34,7 @@ def print_rows(
         table.add_column(Text(header), overflow="fold")
     for row in rows:
         table.add_row(*(Text(cell) for cell in row))
-    console = Console(file=file)
-    if not (console.is_terminal or console.is_jupyter):
-        console.width = _UNLIMITED_WIDTH
+    console = Console(file=file, width=width_of(file))
     if title:
         console.print(Text(title, style="bold"), soft_wrap=True)
     console.print(table)

@@ -17,8 +17,10 @@ def plot_calibration(calibration: Calibration, path: str | os.PathLike[str] | No
     cost, gain = figure.subplots(1, 2, sharex=True)
 
     rates = [100 * candidate.false_positive_rate for candidate in curve]
-    cost.plot(rates, ".-", color=BLUE, label=f"used for choosing (n={calibration.queries_fitted:,})")
-    label = f"held back (n={calibration.queries_held_back:,}), 95% interval"
+    cost.plot(
+        rates, ".-", color=BLUE, label=f"fingerprint, used for choosing (n={calibration.queries_fitted:,})"
+    )
+    label = f"{calibration.profile} profile, held back (n={calibration.queries_held_back:,})"
     cost.plot(parameters.threshold, 100 * calibration.held_back_rate, "D", color=RED, label=label)
     cost.vlines(parameters.threshold, *(100 * end for end in calibration.held_back_interval), color=RED)
     cost.axhline(100 * calibration.target, color=GREY, linestyle="--", label="target")

@@ -10,7 +10,7 @@ import numpy as np
 from .sample import Features
 
 _NOISE_LEVELS = (1, 2, 4, 8, 16)
-_ROW_SHARES = (0.05, 0.1, 0.2, 0.3, 0.4)
+_ROW_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5)
 _MOST_ORIGINALS = 200
 _MOST_VALUES = 4_000_000
 

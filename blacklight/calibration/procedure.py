@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -15,14 +16,19 @@ from ..errors import ConfigError
 from ..evaluation.intervals import wilson
 from ..evaluation.seeds import derive_key
 from ..featurizer import Featurizer
-from ..parameters import Parameters
+from ..parameters import Crowd, Parameters
+from .crowds import find_crowds
 from .probes import make_probes
 from .sample import Sample
-from .search import Candidate, can_resolve, choose, measure, shapes_to_try
+from .search import Candidate, can_resolve, choose, clearly_misses, measure, shapes_to_try
 
 _FEWEST_QUERIES = 10
 _SEARCH_KEYS = 3
 _CHECK_KEYS = 5
+# Under the hardened profile, the share of the target that the fingerprint may use.
+_FINGERPRINT_SHARE = 0.5
+# Many radii are fitted to the same few flags, so they aim below the rest of the target.
+_RADII_MARGIN = 0.7
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Calibration:
 
     Attributes:
         start: How the featurizer's own parameters did on the part used for choosing.
-        chosen: How the chosen ones did there.
+        chosen: How the chosen fingerprint did there, without the hardened profile's rules.
         curve: The chosen window and quantum at every threshold.
         held_back_rate: False positives of a real detector on the other part, as the mean over fresh keys.
     """
@@ -65,13 +71,19 @@ class Calibration:
                     f"The sample is too small for a target of {target}, so nothing more sensitive than the "
                     f"starting parameters was considered. {needed}"
                 )
-        if self.chosen.false_positive_rate > self.target:
+        fitted = self.chosen.false_positive_rate
+        if clearly_misses(fitted, self.target, self.queries_fitted):
             notes.append(
                 f"No parameters that still catch faint changes meet the target of {target}; these come "
                 "closest. The sample holds near-duplicates, which 'blacklight scan' will show."
             )
+        elif fitted > self.target:
+            notes.append(
+                f"The rate on the part used for choosing, {fitted:.3%}, is above the target, but by too "
+                "little to tell from chance. No sensitivity was given up for that."
+            )
         if self.held_back_rate > self.target:
-            doubt = "" if self.held_back_interval[0] > self.target else ", though by less than chance allows"
+            doubt = "" if self.held_back_interval[0] > self.target else ", though that may be chance"
             notes.append(f"The held-back rate, {self.held_back_rate:.3%}, misses the target{doubt}.")
         if self.chosen.sensitivity < self.start.sensitivity - 0.05:
             notes.append("The chosen parameters catch fewer changed queries than the starting ones.")
@@ -83,6 +95,7 @@ class Calibration:
         return {
             **{name: getattr(self.parameters, name) for name in names},
             "profile": self.profile,
+            "crowds": [dataclasses.asdict(rule) for rule in self.parameters.crowds],
             "target_fpr": self.target,
             "false_positive_rate": self.held_back_rate,
             "false_positive_rate_ci": list(self.held_back_interval),
@@ -99,13 +112,18 @@ class Calibration:
 
 
 def calibrate(
-    featurizer: Featurizer, queries: Iterable[Any], *, target_fpr: float = 0.001, seed: int = 0
+    featurizer: Featurizer,
+    queries: Iterable[Any],
+    *,
+    target_fpr: float = 0.001,
+    profile: str = "standard",
+    seed: int = 0,
 ) -> Calibration:
     """The most sensitive parameters that flag at most `target_fpr` of benign traffic like `queries`."""
     sample = Sample(featurizer, seed)
     for query in queries:
         sample.add(query)
-    return calibrate_sample(sample, featurizer.parameters, target_fpr)
+    return calibrate_sample(sample, featurizer.parameters, target_fpr, profile=profile)
 
 
 def calibrate_sample(
@@ -120,6 +138,9 @@ def calibrate_sample(
     """As `calibrate`, searching around `start` and leaving the parameters named in `fixed` as they are."""
     if not 0 < target < 1:
         raise ConfigError(f"the target is a rate between 0 and 1, such as 0.001, not {target}")
+    hardened = profile == "hardened"
+    if hardened and type(sample.featurizer).coarse is Featurizer.coarse:
+        raise ConfigError("the hardened profile needs a coarse view, and this featurizer has none")
     if len(sample) < _FEWEST_QUERIES:
         raise ConfigError(
             f"the sample is too small: it has {len(sample)} distinct queries, and a target of "
@@ -137,8 +158,15 @@ def calibrate_sample(
             curves.append(measure(shape, features, probes, by_rows, keys))
             bar.update(advance=1)
     baseline = curves[0][start.threshold]
-    chosen = choose([candidate for curve in curves for candidate in curve], baseline, target, len(fitted))
-    parameters = chosen.parameters
+    candidates = [candidate for curve in curves for candidate in curve]
+    chosen = choose(candidates, baseline, target, len(fitted), _FINGERPRINT_SHARE if hardened else 1)
+    parameters = dataclasses.replace(chosen.parameters, crowds=())
+    if hardened:
+        left = _RADII_MARGIN * max(0, target - chosen.false_positive_rate)
+        crowds = find_crowds(sample.featurizer, [sample.queries[i] for i in fitted], parameters, left, keys)
+        if not can_resolve(target, len(fitted)):
+            crowds = _no_wider(crowds, start.crowds)
+        parameters = dataclasses.replace(parameters, crowds=crowds)
     return Calibration(
         parameters=parameters,
         profile=profile,
@@ -153,6 +181,17 @@ def calibrate_sample(
     )
 
 
+def _no_wider(found: tuple[Crowd, ...], start: tuple[Crowd, ...]) -> tuple[Crowd, ...]:
+    """A small sample has few neighbours at any radius, so it is no ground for widening one."""
+    radii = {dataclasses.replace(rule, radius=0): rule.radius for rule in start}
+    narrowed = tuple(
+        dataclasses.replace(rule, radius=min(rule.radius, radii[shape]))
+        for rule in found
+        if (shape := dataclasses.replace(rule, radius=0)) in radii
+    )
+    return narrowed or found
+
+
 def _held_back_rate(
     sample: Sample,
     fitted: Sequence[int],
@@ -161,8 +200,8 @@ def _held_back_rate(
     profile: str,
     progress: bool,
 ) -> float:
-    """The held-back queries meet a real detector whose history already holds all the others."""
-    settings: Any = {**vars(parameters), "profile": profile, "ttl": None, "max_entries": len(sample)}
+    """The held-back queries meet a real detector, with a history as long as the one chosen for."""
+    settings: Any = {**vars(parameters), "profile": profile, "ttl": None, "max_entries": len(fitted)}
     flags = 0
     with Progress("keys checked", _CHECK_KEYS, enabled=progress) as bar:
         for number in range(_CHECK_KEYS):

@@ -83,25 +83,36 @@ def measure(
     ]
 
 
-def choose(candidates: Sequence[Candidate], start: Candidate, target: float, n: int) -> Candidate:
+def choose(
+    candidates: Sequence[Candidate], start: Candidate, target: float, n: int, share: float = 1
+) -> Candidate:
     """The most sensitive candidate that meets `target` on `n` queries, with a margin for chance.
 
-    Failing that, the most sensitive of those that meet it without the margin, or that come closest to it.
+    It moves away from `start` only as far as the sample gives evidence for. To tighten, it spends no
+    more than `share` of the target.
     """
     least = min(_LEAST_CAUGHT, start.faintest_caught)
     # Below a fifth of the hashes, a short stretch that unrelated queries have in common is a match.
     lowest = min(start.parameters.threshold, start.parameters.hashes // 5)
     usable = [c for c in candidates if c.faintest_caught >= least and c.parameters.threshold >= lowest]
     if not can_resolve(target, n):
-        # No flag in so few queries is no evidence that anything tighter than the start is safe.
-        if start.false_positive_rate <= target:
-            return start
+        # No flag in so few queries does not show that anything tighter is safe.
         usable = [c for c in usable if c.sensitivity <= start.sensitivity]
-    best = min(c.false_positive_rate for c in usable)
-    with_margin = [c for c in usable if c.false_positive_rate + _error(c.false_positive_rate, n) <= target]
-    bar = target if best <= target else best + _error(best, n)
-    meeting = with_margin or [c for c in usable if c.false_positive_rate <= bar]
+    meeting = [c for c in usable if c.false_positive_rate + _error(c.false_positive_rate, n) <= target]
+    if not clearly_misses(start.false_positive_rate, target, n):
+        # Shedding the last few near-duplicates of a sample can cost most of the sensitivity.
+        tighter = [c for c in meeting if c.sensitivity > start.sensitivity]
+        meeting = [start, *(c for c in tighter if c.false_positive_rate <= share * target)]
+    elif not meeting:
+        best = min(c.false_positive_rate for c in usable)
+        bar = target if best <= target else best + _error(best, n)
+        meeting = [c for c in usable if c.false_positive_rate <= bar]
     return max(meeting, key=lambda c: (c.sensitivity, -c.false_positive_rate, c.parameters.threshold))
+
+
+def clearly_misses(rate: float, target: float, n: int) -> bool:
+    """Whether `rate` is too high to be an unlucky draw of `n` queries from traffic that meets `target`."""
+    return rate > target + 2 * _error(target, n)
 
 
 def can_resolve(target: float, n: int) -> bool:

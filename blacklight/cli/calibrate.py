@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import importlib.util
 import json
 import os
@@ -78,6 +79,7 @@ def calibrate(
     featurizer = get_featurizer(name, **options)
     given: Any = {option: settings[option] for option in settings.keys() & _PARAMETERS}
     start = Detector(featurizer, key=b"only its parameters are used", **given).parameters
+    start = dataclasses.replace(start, crowds=given.get("crowds", featurizer.parameters.crowds))
 
     sample = Sample(featurizer, seed)
     unreadable = _read_into(sample, sources, max_queries)
@@ -86,8 +88,9 @@ def calibrate(
         sample, start, target_fpr, fixed=choice.overrides, profile=profile, progress=True
     )
 
-    settings |= vars(found.parameters)
-    if not found.parameters.crowds:
+    # A preset's own radii stay in a standard file, for whoever overrides the profile later.
+    settings |= vars(found.parameters) | {"crowds": found.parameters.crowds or start.crowds}
+    if profile == "standard" and start.crowds == featurizer.parameters.crowds:
         del settings["crowds"]
     write_config(output, featurizer=name, options=_with_paths(options), settings=settings)
     if plot is not None:
@@ -171,9 +174,16 @@ def _report(found: Calibration) -> None:
     rows += [[f"caught: {name}", *(f"{c.caught[name]:.0%}" for c in both)] for name in found.chosen.caught]
     title = f"On {found.queries_fitted:,} queries (exact duplicates removed: {found.duplicates:,})"
     print_rows(("", "start", "chosen"), rows, title=title)
+    if found.parameters.crowds:
+        rules = [
+            (str(rule.view), str(rule.count), f"{rule.radius:.3f}", "recent" if rule.recent else "all")
+            for rule in found.parameters.crowds
+        ]
+        title = "\nThe figures above are the fingerprint's. The hardened profile adds these rules:"
+        print_rows(("view", "neighbours", "within radius", "among"), rules, title=title)
     low, high = found.held_back_interval
     click.echo(
         f"\nOn {found.queries_held_back:,} held-back queries: {found.held_back_rate:.3%} false positives "
         f"(95% interval {low:.3%} to {high:.3%}; target {100 * found.target:g}%).\n"
-        "The rate grows with the history, so expect more where that is longer than this sample."
+        f"That is with a history of {found.queries_fitted:,} queries. A longer one gives more."
     )

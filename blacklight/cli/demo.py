@@ -97,6 +97,6 @@ def _print_comparison(results: Sequence[Result]) -> None:
                 f"Detected {row['queries_to_detection_n']} of {row['instances']} attacks, "
                 f"on average at query {row['queries_to_detection']:.3g}."
             )
-        budget = f"Each may send {result.max_queries:,} queries."
-        text = " ".join([f"{result.task}: {detection}", budget, *result.notes])
-        click.echo("\n" + click.wrap_text(text, width=79))
+        click.echo(f"\n{result.task}: {detection}")
+        for note in (f"Each attack may send {result.max_queries:,} queries.", *result.notes):
+            click.echo(click.wrap_text(note, width=79, initial_indent="- ", subsequent_indent="  "))

@@ -50,6 +50,9 @@ def complete_choice(choice: DetectorChoice, sources: Sources) -> DetectorChoice:
             f"No installed featurizer recognises {printable(str(sources.files[0]))}. Give images, or logs "
             "named .txt, .csv, .tsv, .jsonl, .npy or .npz; --featurizer NAME says why a file is refused."
         )
+    if all(path.is_file() and not path.stat().st_size for path in sources.files):
+        # Any featurizer finds the same nothing.
+        return dataclasses.replace(choice, featurizer=names[0])
     if len(names) > 1:
         raise click.UsageError(
             f"This input could be {' or '.join(names)}. Choose with --featurizer, --preset or --config."

@@ -7,9 +7,10 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TextIO
 
-from .._terminal import print_rows, printable
+from .._terminal import print_rows, printable, width_of
 from .metrics import Result
 
+_WIDE = 105
 _HEADERS = (
     "attack",
     "n, cap",
@@ -32,7 +33,17 @@ def print_table(results: Sequence[Result], file: TextIO | None = None) -> None:
     """One table per task: each metric above its 95% interval, and then the notes on the set-up."""
     for task in dict.fromkeys(result.task for result in results):
         rows = [result.row() for result in results if result.task == task]
-        print_rows(_HEADERS, map(_cells, rows), title=f"{printable(task)}, with 95% intervals", file=file)
+        cells, title = [_cells(row) for row in rows], f"{printable(task)}, with 95% intervals"
+        if width_of(file) >= _WIDE:
+            print_rows(_HEADERS, cells, title=title, file=file)
+        else:
+            # Turned on its side, two results at a time, the table fits without breaking its numbers.
+            for start in range(0, len(cells), 2):
+                top, *lines = zip(_HEADERS, *cells[start : start + 2], strict=True)
+                body = [
+                    (name.replace("\n", " "), *(c.replace("\n", ", ") for c in rest)) for name, *rest in lines
+                ]
+                print_rows(top, body, title=title, file=file)
         for note in dict.fromkeys(note for row in rows for note in _notes(row)):
             print(f"- {printable(note)}", file=file or sys.stdout)
         print(file=file or sys.stdout)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import gzip
 import os
 import re
@@ -14,8 +15,25 @@ from typing import IO, cast
 MAX_ENTRY_BYTES = 256 * 2**20
 """The most that one line, cell, array row or image may take."""
 
-DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile)
+DAMAGE: tuple[type[Exception], ...] = (
+    OSError,
+    EOFError,
+    UnicodeDecodeError,
+    NotImplementedError,
+    zlib.error,
+    zipfile.BadZipFile,
+)
 """What reading a damaged file or archive raises."""
+
+# Python can be built without lzma.
+with contextlib.suppress(ImportError):
+    import lzma
+
+    DAMAGE += (lzma.LZMAError,)
+
+
+def describe_damage(error: Exception) -> str:
+    return getattr(error, "strerror", None) or f"damaged or cut short ({str(error) or type(error).__name__})"
 
 
 def extension(path: PurePath) -> str:

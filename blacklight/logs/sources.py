@@ -11,7 +11,7 @@ from typing import TypeAlias
 from ..errors import BlacklightError, ConfigError
 from ..featurizer import Featurizer
 from ..registry import featurizer_names, get_featurizer
-from .files import DAMAGE, walk
+from .files import DAMAGE, describe_damage, walk
 from .record import Record, UnknownFormat, UnreadableLog
 
 Reader: TypeAlias = Callable[..., Iterator[Record]]
@@ -39,8 +39,10 @@ class Sources:
                     yield Record(str(path), error=str(error))
                 else:
                     self.skipped.append(path)
-            except (UnreadableLog, *DAMAGE) as error:
-                yield Record(str(path), error=getattr(error, "strerror", None) or str(error))
+            except UnreadableLog as error:
+                yield Record(str(path), error=str(error))
+            except DAMAGE as error:
+                yield Record(str(path), error=describe_damage(error))
 
     def likeliest_featurizers(self) -> list[str]:
         """The installed featurizers that can read the most of these files: one name, unless they tie."""

@@ -111,7 +111,7 @@ def _rows(path: Path, lines: Iterator[tuple[int, str]], layout: _Layout) -> Iter
         elif not _width(cells):
             continue
         elif len(cells) < layout.width or _width(cells) > layout.width:
-            yield Record(source, error=f"the row has {len(cells)} columns, and the table has {layout.width}")
+            yield Record(source, error=f"expected {layout.width} columns, found {len(cells)}")
         else:
             yield Record(source, cells[: layout.width])
 

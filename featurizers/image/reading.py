@@ -15,7 +15,15 @@ import numpy as np
 from blacklight.logs import Record, UnknownFormat, UnreadableLog
 from blacklight.logs.arrays import ARRAY_EXTENSIONS, Header, open_member, read_arrays
 from blacklight.logs.columns import NoQueryColumn
-from blacklight.logs.files import DAMAGE, MAX_ENTRY_BYTES, extension, is_hidden, natural_key, open_bytes
+from blacklight.logs.files import (
+    DAMAGE,
+    MAX_ENTRY_BYTES,
+    describe_damage,
+    extension,
+    is_hidden,
+    natural_key,
+    open_bytes,
+)
 from blacklight.logs.json_lines import JSON_EXTENSIONS, read_json
 
 _EXTENSIONS = re.compile(r"\.(a?png|jpe?g|jpe|jfif|bmp|gif|tiff?|webp|avif|hei[cf]|jp2|p[bgnp]m)")
@@ -66,8 +74,10 @@ def _read_archive(path: Path) -> Iterator[Record]:
             try:
                 with open_member(archive, name) as stream:
                     record = _encoded(f"{path}:{name}", member.suffix.lower(), stream)
-            except (UnreadableLog, *DAMAGE) as error:
+            except UnreadableLog as error:
                 record = Record(f"{path}:{name}", error=str(error))
+            except DAMAGE as error:
+                record = Record(f"{path}:{name}", error=describe_damage(error))
             if record is not None:
                 found = True
                 yield record

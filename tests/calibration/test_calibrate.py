@@ -85,6 +85,31 @@ def test_on_real_digits_it_gains_sensitivity_and_holds_on_other_digits(digits):
     assert caught(calibrated("k")) > caught(Detector.from_preset("mnist", key="k")) + 0.3
 
 
+def test_hardened_radii_are_found_and_fire(digits):
+    np.save("sample.npy", digits[:900])
+    shape = ["--window", "50", "--quantum", "50"]
+    result = command(
+        "sample.npy", "--preset", "mnist", *shape, "--profile", "hardened", "--target-fpr", "0.02"
+    )
+    assert result.exit_code == 0
+    detector = Detector.from_config("blacklight.toml", key="k")
+    assert detector.profile == "hardened"
+    assert detector.parameters.crowds != Detector.from_preset("mnist", profile="hardened").parameters.crowds
+    assert np.mean([verdict.flagged for verdict in detector.check_batch(digits[3000:3600])]) <= 0.03
+    noisy = (digits[3000:3100] / 255 + np.random.default_rng(0).normal(0, 0.05, (100, 28, 28))).clip(0, 1)
+    assert sum(verdict.reason in ("near", "crowd") for verdict in detector.check_batch(noisy)) > 80
+
+
+def test_a_small_sample_widens_no_radius(digits):
+    featurizer = get_featurizer("image")
+    found = calibrate(featurizer, digits[:200], profile="hardened")
+    start = {(rule.count, rule.view, rule.recent): rule.radius for rule in featurizer.parameters.crowds}
+    assert found.parameters.crowds
+    assert all(rule.radius <= start[rule.count, rule.view, rule.recent] for rule in found.parameters.crowds)
+    with pytest.raises(ConfigError, match="coarse view"):
+        calibrate(Readings(), readings(50), profile="hardened")
+
+
 def test_traffic_with_a_common_part_gets_a_higher_threshold():
     traffic = readings(600)
     traffic[:, :130] = traffic[0, :130]
@@ -104,6 +129,15 @@ def test_a_target_is_not_met_by_catching_nothing():
 
     candidates = [candidate(20, 0.3, 1), candidate(25, 0.05, 0.99), candidate(49, 0, 0.01)]
     assert choose(candidates, candidates[0], 0.001, 10_000) is candidates[1]
+
+
+def test_sensitivity_is_given_up_only_on_evidence():
+    def candidate(threshold, rate, caught):
+        return Candidate(Parameters(threshold=threshold), rate, {"faint": 1, "strong": caught})
+
+    start, loose = candidate(25, 0.0012, 0.9), candidate(40, 0.0005, 0.1)
+    assert choose([start, loose], start, 0.001, 10_000) is start
+    assert choose([start, loose], start, 0.001, 1_000_000) is loose
 
 
 def test_near_duplicates_in_the_sample_are_admitted_to():

@@ -206,6 +206,13 @@ def test_reports_keep_users_text_as_text():
     assert json.loads(lines.getvalue()) == results[0].row()
 
 
+def test_a_narrow_terminal_breaks_no_number(monkeypatch, capsys):
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    print_table(run(scenario(defences=dict.fromkeys("abc", FirstWord))))
+    assert capsys.readouterr().out.count("82.5%, 75.0-90.0") == 3
+
+
 def test_resume_after_an_interruption(tmp_path):
     path = tmp_path / "runs.jsonl"
     prober = Prober()
@@ -308,3 +315,12 @@ def test_interval_of_a_mean_has_the_textbook_width():
     low, high = mean(values.tolist()).interval
     assert high - low == pytest.approx(2 * 1.96 * values.std() / 20, rel=0.1)
     assert mean([3]).interval is None
+
+
+def test_the_example_in_the_docs_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "evaluation.md").read_text(encoding="utf-8")
+    example = page.partition("## Your own attack")[2].partition("```python")[2].partition("```")[0]
+    monkeypatch.chdir(tmp_path)
+    exec(example, names := {})
+    row = names["results"][0].row()
+    assert (row["success_undefended"], row["success_defended"]) == (1, 0)

@@ -10,8 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
+from blacklight import get_featurizer
 from blacklight.logs import UnknownFormat, UnreadableLog, read_records
 from blacklight.logs.files import walk
+from blacklight.logs.sources import Sources
 from blacklight_featurizers.image.reading import read as read_images
 from blacklight_featurizers.text.reading import read as read_texts
 
@@ -239,3 +241,18 @@ def test_no_content_raises_anything_unexpected(tmp_path, content, column):
                 assert all(record.source for record in read(tmp_path / name, column=column))
             except UnreadableLog as error:
                 assert str(error)
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_LZMA])
+def test_damage_anywhere_in_an_archive_is_reported(save, method):
+    np.save(array := io.BytesIO(), IMAGES[:1, :2, :2])
+    with zipfile.ZipFile(whole := io.BytesIO(), "w", method) as archive:
+        archive.writestr("é.npy", array.getvalue())
+        archive.writestr("é.png", png(IMAGES[0, :2, :2]))
+    featurizer, errors = get_featurizer("image"), 0
+    for place in range(len(whole.getvalue())):
+        damaged = bytearray(whole.getvalue())
+        damaged[place] ^= 0xFF
+        sources = Sources([save("a.npz", damaged), save("a.zip", damaged)])
+        errors += sum(bool(record.error) for record in sources.records(featurizer))
+    assert errors > 100

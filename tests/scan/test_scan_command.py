@@ -151,6 +151,12 @@ def test_a_folder_of_the_wrong_kind_is_not_a_clean_scan(log):
     assert "No queries found" in result.stdout
 
 
+def test_an_empty_log_is_said_to_be_empty(tmp_path):
+    (tmp_path / "log.jsonl").touch()
+    result = scan("log.jsonl")
+    assert (result.exit_code, result.stdout) == (0, "No queries found.\n")
+
+
 def test_file_names_cannot_drive_the_terminal(tmp_path):
     (tmp_path / "[red]\x1b[2J唇.txt").write_text("\n".join(review("a", edit) for edit in range(5)))
     environment = {**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

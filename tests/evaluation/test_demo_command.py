@@ -1,0 +1,26 @@
+import json
+import subprocess
+import sys
+
+from PIL import Image
+
+WITHOUT_TORCH = """
+import sys
+from blacklight.cli import main
+
+main(["demo", "--json"], standalone_mode=False)
+assert not {"torch", "textattack", "transformers"} & set(sys.modules)
+"""
+
+
+def test_real_attacks_win_without_the_defence_and_lose_with_it(tmp_path):
+    done = subprocess.run([sys.executable, "-c", WITHOUT_TORCH], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    rows = [json.loads(line) for line in done.stdout.splitlines()]
+    assert [row["task"] for row in rows] == ["mnist", "imdb"]
+    for row in rows:
+        assert row["success_undefended"] > 0.5
+        assert (row["success_defended"], row["detection_rate"]) == (0, 1)
+        assert row["queries_defended"] > 10 * row["answered_defended"]
+    with Image.open(tmp_path / "blacklight-demo.png") as picture:
+        assert picture.format == "PNG"
