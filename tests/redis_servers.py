@@ -17,6 +17,7 @@ from urllib.parse import quote
 
 import redis
 from redis.backoff import NoBackoff
+from redis.crc import key_slot
 from redis.retry import Retry
 
 SLOTS = 16384
@@ -77,6 +78,9 @@ class RedisServer:
 
     def uri(self, **options):
         return self._uri("", [self], options)
+
+    def owner(self, key):
+        return self
 
     def start(self):
         arguments = [
@@ -149,6 +153,10 @@ class RedisCluster:
 
     def uri(self, **options):
         return self.nodes[0]._uri("+cluster", self.nodes, options)
+
+    def owner(self, key):
+        """The node that a key belongs to, until slots are moved."""
+        return self.nodes[sum(key_slot(key.encode()) >= SLOTS * index // 3 for index in (1, 2))]
 
     def add_node(self):
         node = self._stack.enter_context(RedisServer(self._folder, cluster=True, **self._options))

@@ -40,6 +40,22 @@ class RedisStore(Store):
         self._shards = Shards(self._client, location, rules)
 
     def observe(self, sketches: Sequence[Sketch]) -> list[Verdict]:
+        with self._client.turn():
+            return self._observe(sketches)
+
+    def __len__(self) -> int:
+        with self._client.turn():
+            return self._ledger.admit([]).live
+
+    def ping(self) -> None:
+        with self._client.turn():
+            self._ledger.admit([])
+            self._shards.ping()
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _observe(self, sketches: Sequence[Sketch]) -> list[Verdict]:
         admission = self._ledger.admit(sketches)
         queries = list(zip(sketches, admission.tickets, strict=True))
         undecided: dict[int, tuple[Sketch, Ticket]] = {}
@@ -54,16 +70,6 @@ class RedisStore(Store):
             else self._repeat(sketch, ticket, max(ticket.outcome, outcomes.get(ticket.number, UNDECIDED)))
             for sketch, ticket in queries
         ]
-
-    def __len__(self) -> int:
-        return self._ledger.admit([]).live
-
-    def ping(self) -> None:
-        self._ledger.admit([])
-        self._shards.ping()
-
-    def close(self) -> None:
-        self._client.close()
 
     def _decide(self, queries: Sequence[tuple[Sketch, Ticket]], admission: Admission) -> dict[int, Verdict]:
         sketches, tickets = [sketch for sketch, _ in queries], [ticket for _, ticket in queries]

@@ -6,12 +6,13 @@ pipeline scripts in every version. A check needs the opposite on each count.
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import os
 import ssl
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any, NamedTuple, Self
@@ -100,10 +101,11 @@ class _Line:
             "socket_keepalive": True,
             "protocol": 2,
         }
-        if location.tls is None:
-            return redis.Connection(**options)
-        options.update(location.tls, ssl_cert_reqs="required", ssl_check_hostname=True)
-        return redis.SSLConnection(**options)
+        kind: Any = redis.Connection
+        if location.tls is not None:
+            kind = redis.SSLConnection
+            options.update(location.tls, ssl_cert_reqs="required", ssl_check_hostname=True)
+        return kind(**options)
 
 
 class Client:
@@ -118,10 +120,9 @@ class Client:
         self._process, self._probe = os.getpid(), threading.Lock()
         self._idle: list[_Line] = []
 
-    def run(self, calls: Sequence[Call]) -> list[Any]:
-        """The replies to calls that are all sent before any is awaited. Each runs at most once."""
-        if not calls:
-            return []
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[None]:
+        """Surrounds the round trips of one operation. After a time-out, these go one at a time."""
         if self._process != os.getpid():
             # The parent keeps its sockets: redis-py shuts one down only in the process that opened it.
             self._idle, self._probe, self._process = [], threading.Lock(), os.getpid()
@@ -130,17 +131,22 @@ class Client:
                 raise StoreUnavailable(silence)
             try:
                 if self._silence is not None:
-                    return self._run(calls)
+                    yield
+                    self._silence = None
+                    return
             finally:
                 self._probe.release()
-        return self._run(calls)
+        yield
 
     def close(self) -> None:
         lines, self._idle = self._idle, []
         for line in lines:
             line.close()
 
-    def _run(self, calls: Sequence[Call]) -> list[Any]:
+    def run(self, calls: Sequence[Call]) -> list[Any]:
+        """The replies to calls that are all sent before any is awaited. Each runs at most once."""
+        if not calls:
+            return []
         try:
             line = self._idle.pop()
         except IndexError:
@@ -159,7 +165,7 @@ class Client:
             self._owners = None
             self._nodes = sorted(self._nodes, key=lambda node: node == line.node)
             raise failure from None
-        self._silence, line.last_used = None, time.monotonic()
+        line.last_used = time.monotonic()
         self._idle.append(line)
         return replies
 

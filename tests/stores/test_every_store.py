@@ -34,6 +34,24 @@ def test_the_verdicts_are_those_of_the_memory_store(make, shared_uri, profile, s
         assert (seen >= {("near", True), ("crowd", True)}) == (profile == "hardened")
 
 
+def test_texts_get_the_same_verdicts_however_short(shared_uri, profile):
+    """Short texts have few hashes and empty views, so their sketches are padded with zeros."""
+    rng = np.random.default_rng(0)
+    words = [
+        *"the of and it was not but a".split(),
+        *(f"{a}{b}" for a in "bdfgk" for b in ("ar", "on", "ux")),
+    ]
+    texts = []
+    for _ in range(200):
+        text = rng.choice(words, rng.choice([1, 2, 5, 12, 60])).tolist()
+        if texts and rng.random() < 0.5:
+            text = texts[rng.integers(len(texts))].split() + text[:2]
+        texts.append(" ".join(rng.permutation(text) if rng.random() < 0.2 else text))
+    memory = Detector("text", key=KEY, profile=profile)
+    with Detector("text", key=KEY, profile=profile, store=shared_uri) as shared:
+        assert in_batches(shared, texts) == memory.check_batch(texts)
+
+
 def test_the_hardened_profile_sees_the_same_past_its_window(make, shared_uri):
     """Few hashes make the filling cheap. The crowds straddle the window's far end, then lie beyond it."""
     traffic = mixed_traffic(600, seed=8)
