@@ -27,6 +27,10 @@ class Header:
     fortran_order: bool
     dtype: np.dtype[Any]
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
 
 def read_arrays(
     path: Path,
@@ -73,7 +77,12 @@ def _choose(
             _refuse_objects(*headers.values())
             raise UnknownFormat(f"none of its arrays ({', '.join(found)}) holds queries of this kind")
         found = [name for name in found if fitness(headers[name]) == best]
-        return found[only(found, matching(found, None, names) or range(len(found)))]
+        named = matching(found, None, names)
+        name = found[only(found, named or range(len(found)))]
+        if not named and headers[name].size < max(header.size for header in headers.values()):
+            # Beside a larger array, this one is likelier to hold its labels or class names.
+            raise UnknownFormat(f"if its lesser array {name!r} holds the queries, name it with --column")
+        return name
     if not (positions := matching(found, column, names)):
         raise NoQueryColumn(found, column)
     return found[only(found, positions)]

@@ -56,6 +56,14 @@ def test_a_folder_of_images_with_stray_files(tmp_path):
     assert "Passed over 3 files" in result.stderr
 
 
+def test_class_names_beside_images_are_not_queries():
+    np.savez("set.npz", images=IMAGES, labels=np.arange(5), class_names=["cat", "dog"])
+    assert [row["source"] for row in rows(scan("set.npz", "--json"))] == [
+        f"set.npz:images[{n}]" for n in range(5)
+    ]
+    assert "--column" in scan("set.npz", "--featurizer", "text").stderr
+
+
 def test_interleaved_attacks_are_told_apart(tmp_path):
     lines = [review(topic, edit) for edit in range(6) for topic in "ab"] + [review("a", 9)]
     (tmp_path / "log.txt").write_text("\n".join([*lines, review("c"), review("c", 1), review("d")]))
