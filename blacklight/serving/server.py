@@ -6,6 +6,7 @@ import contextlib
 import functools
 import logging
 import os
+import signal
 import socket
 import sys
 import tempfile
@@ -62,6 +63,8 @@ def run_proxy(
         )
 
         if workers == 1:
+            # uvicorn raises the signal again after its shutdown, which should end in status 0.
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
             with contextlib.suppress(KeyboardInterrupt):
                 uvicorn.Server(config).run(sockets)
             return
@@ -86,6 +89,8 @@ def _config(factory: Callable[[], Proxy], workers: int, log_stream: str) -> uvic
         factory=True,
         workers=workers,
         lifespan="on",
+        # httptools is faster, but loses the body of a request that offers HTTP/2, as curl --http2 does.
+        http="h11",
         # An upgrade request is then an ordinary one, and is forwarded without its Upgrade header.
         ws="none",
         log_config=_log_config(log_stream),
@@ -135,6 +140,7 @@ def _log_config(stream: str) -> dict[str, Any]:
         },
         "loggers": {
             logger.name: {"handlers": ["events"], "level": "INFO", "propagate": False},
-            "uvicorn": {"handlers": ["server"], "level": "WARNING", "propagate": False},
+            # Its warnings are about clients: two lines for each offer of HTTP/2, for instance.
+            "uvicorn": {"handlers": ["server"], "level": "ERROR", "propagate": False},
         },
     }

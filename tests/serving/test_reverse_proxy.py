@@ -14,10 +14,9 @@ from blacklight.serving.proxy import Proxy, ProxySettings
 FILE = png(picture(1))
 
 
-# Without httptools, uvicorn falls back on h11, and the two hand over odd request lines differently.
-@pytest.fixture(scope="module", params=["httptools", "h11"])
-def front(request):
-    with Host(http=request.param, server_header=False, date_header=False) as running:
+@pytest.fixture(scope="module")
+def front():
+    with Host(http="h11", server_header=False, date_header=False) as running:
         yield running
 
 

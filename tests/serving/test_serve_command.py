@@ -50,6 +50,11 @@ def test_one_worker_with_an_extractor(tmp_path, upstream, model):
         (flag,) = serve.events("flag")
         assert flag["query_id"] != flag["match_id"]
 
+        offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": ""}
+        assert send(serve.url, png(picture(3)), offer).status == 200
+        assert model.bodies[-1] == png(picture(3))
+    assert serve.process.returncode == 0
+
 
 @contextlib.contextmanager
 def stopped(process):
