@@ -13,6 +13,7 @@ from blacklight.evaluation import Gate
 
 from .attacks.oracle import Oracle
 from .attacks.pad_shuffle import pad_shuffle
+from .attacks.rewrite_shuffle import rewrite_shuffle
 from .attacks.synonym_rewrite import synonym_rewrite
 from .attacks.word_swap import word_swap
 from .resources import Resources
@@ -62,10 +63,14 @@ ATTACKS = {
         _built_in_recipe("pruthi", "stopwords"),
         _own("word-swap", word_swap, "synonyms", "stopwords"),
         _own("synonym-rewrite", synonym_rewrite, "synonyms"),
-        _own("pad-shuffle", pad_shuffle, "synonyms", "stopwords"),
+        _own("pad-shuffle", pad_shuffle, "synonyms", "stopwords", "padding"),
+        _own("rewrite-shuffle", rewrite_shuffle, "synonyms", "padding"),
     )
 }
-GROUPS = {"all": ("textfooler", "textbugger", "hardlabel"), "adaptive": ("synonym-rewrite", "pad-shuffle")}
+GROUPS = {
+    "all": ("textfooler", "textbugger", "hardlabel"),
+    "adaptive": ("synonym-rewrite", "pad-shuffle", "rewrite-shuffle"),
+}
 
 
 def resolve(attacks: Any) -> list[AttackSpec]:

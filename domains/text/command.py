@@ -26,7 +26,7 @@ from .resources import Resources
     "attacks",
     type=click.Choice([*ATTACKS, *GROUPS]),
     multiple=True,
-    help="May be repeated. 'all', the default, is the paper's three; 'adaptive' is the last two.",
+    help="May be repeated. 'all', the default, is the paper's three; 'adaptive' is the last three.",
 )
 @click.option("--recipe", "recipes", multiple=True, metavar="MODULE:NAME", help="Any TextAttack recipe.")
 @click.option("--model", default="tfidf", help="tfidf, minilm, or a transformers folder or hub name.")

@@ -20,6 +20,9 @@ class WordNet:
         self._index = {part: _by_first_field(folder / f"index.{part}") for part in _TAGS}
         self._synsets = {part: _by_first_field(folder / f"data.{part}") for part in _TAGS}
 
+    def words(self) -> list[str]:
+        return [word for index in self._index.values() for word in index]
+
     def synonyms(self, word: str) -> list[str]:
         part, senses = self._usual_senses(word)
         if part is None:

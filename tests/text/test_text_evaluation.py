@@ -12,7 +12,7 @@ from blacklight import ConfigError
 from blacklight.cli import main
 from blacklight.evaluation import evaluate
 from blacklight_domains.text import DOMAIN, Resources, evaluate_text
-from blacklight_domains.text.attacks.pad_shuffle import DELIVERIES, PROBES
+from blacklight_domains.text.attacks.disguise import disguise, pad
 
 
 def test_the_demo_attack_wins_undefended_and_loses_defended():
@@ -23,24 +23,24 @@ def test_the_demo_attack_wins_undefended_and_loses_defended():
     assert all(run.rejection.queries >= run.detection.queries for run in result.runs)
 
 
-@pytest.mark.parametrize("attack", ["synonym-rewrite", "pad-shuffle"])
+@pytest.mark.parametrize("attack", ["synonym-rewrite", "pad-shuffle", "rewrite-shuffle"])
 def test_the_adaptive_attacks_beat_the_standard_profile(attack, tfidf, imdb, stand_ins, request):
     # WordNet has synonyms for too few of a review's words to rewrite it beyond recognition.
-    resources = stand_ins if attack == "pad-shuffle" else Resources(request.getfixturevalue("data_dir"))
+    resources = stand_ins if attack != "synonym-rewrite" else Resources(request.getfixturevalue("data_dir"))
     (result,) = evaluate_text(
         attack, model=tfidf, reviews=imdb[:300], resources=resources, instances=8, max_words=150
     )
     assert result.row()["success_defended"] >= 0.75
-    assert any(run.rejection.success and run.rejection.flagged for run in result.runs), "none had to adapt"
+    assert any(run.rejection.success and run.rejection.queries > 10 for run in result.runs), "all were luck"
 
 
-def test_a_disguise_hides_nothing_from_a_bag_of_words(imdb):
-    words, rng = imdb[0].text.split(), np.random.default_rng(0)
-    for disguise in PROBES:
-        disguised = disguise.apply(imdb[0].text, rng).split()
-        assert disguised[: len(words)] != words
-        assert sorted(disguised[: len(words)]) == sorted(words)
-    assert all(disguise.apply(imdb[0].text, rng).split()[: len(words)] == words for disguise in DELIVERIES)
+def test_a_disguise_changes_nothing_for_a_bag_of_words(imdb, tfidf, stand_ins):
+    text, padding, rng = imdb[0].text, stand_ins.padding.value, np.random.default_rng(0)
+    disguised, padded = disguise(text, 4, padding, rng), pad(text, 4, padding, rng)
+    assert padded.startswith(text)
+    assert text[:40] not in disguised
+    assert len(disguised.split()) > len(padded.split()) == 5 * len(text.split())
+    np.testing.assert_allclose(tfidf([disguised, padded]), tfidf([text, text]))
 
 
 def test_a_users_own_model_and_data(imdb, stand_ins):

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
+from ..counterfitted import Synonyms
 from ..resources import Resources
-from .oracle import Oracle
+from .oracle import Answer, Oracle
 from .template import Template
 
 Choices = NDArray[np.int64]
@@ -20,32 +23,40 @@ _TEMPERATURES = np.geomspace(0.1, 10, 12)[:, None, None]
 
 
 def synonym_rewrite(text: str, oracle: Oracle, resources: Resources, rng: np.random.Generator) -> str | None:
-    """Learn each synonym's effect from the answers, and how much overlap passes from the rejections."""
-    template = Template(text, resources.synonyms.value, _NEGATIONS)
+    return next(misclassified_rewrites(text, oracle.ask, resources.synonyms.value, rng), None)
+
+
+def misclassified_rewrites(
+    text: str, ask: Callable[[str], Answer | None], synonyms: Synonyms, rng: np.random.Generator
+) -> Iterator[str]:
+    """Learn each synonym's effect from the answers, and how much overlap passes from the rejections.
+
+    It goes on until `ask` raises because the budget is spent.
+    """
+    template = Template(text, synonyms, _NEGATIONS)
     places = list(template.synonyms)
     if not places:
-        return None
+        return
     options = [[template.words[place], *template.synonyms[place][:_MAX_SYNONYMS]] for place in places]
     effects = _Effects([len(words) for words in options])
     sent = _Sent(places, len(template.words))
     tolerated = 0.5
-    while oracle.gate.remaining:
+    while True:
         drafts = effects.draft(rng)
         overlaps = sent.overlaps(drafts)
         passing = overlaps <= max(tolerated, overlaps.min())
         pick = int(np.where(passing, effects.predict(drafts), np.inf).argmin())
         choices = drafts[pick]
         query = template.fill({p: words[c] for p, words, c in zip(places, options, choices, strict=True)})
-        answer = oracle.ask(query)
+        answer = ask(query)
         sent.add(choices)
         if answer is None:
             tolerated = 0.9 * min(tolerated, overlaps[pick])
-        elif answer.misclassified:
-            return query
         else:
+            if answer.misclassified:
+                yield query
             effects.learn(choices, answer.margin)
             tolerated = max(tolerated, overlaps[pick]) + 0.01
-    return None
 
 
 class _Effects:
