@@ -39,7 +39,7 @@ def test_a_disguise_changes_nothing_for_a_bag_of_words(imdb, tfidf, stand_ins):
     disguised, padded = disguise(text, 4, padding, rng), pad(text, 4, padding, rng)
     assert padded.startswith(text)
     assert text[:40] not in disguised
-    assert len(disguised.split()) > len(padded.split()) == 5 * len(text.split())
+    assert len(disguised.split()) == len(padded.split()) == 5 * len(text.split())
     np.testing.assert_allclose(tfidf([disguised, padded]), tfidf([text, text]))
 
 
