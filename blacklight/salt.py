@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import ConfigError
-from .parameters import CODE_BITS, MAX_WINDOW
+from .parameters import CODE_BITS
 
 # Everything that decides a sketch's bits is covered by this number, the built-in featurizers included.
 FINGERPRINT_VERSION = 1
@@ -64,8 +64,8 @@ class Salt:
     @classmethod
     def from_key(cls, key: bytes, quantum: int, by_rows: bool) -> Salt:
         draws = np.frombuffer(derive(key, "offsets", 2 * PERIOD), "<u2")
-        # The start is repeated at the end, so that a window never has to wrap around.
-        offsets = np.resize((draws % quantum).astype(np.uint8), PERIOD + MAX_WINDOW)
+        # The start is repeated at the end, so that a vector load never has to wrap around.
+        offsets = np.resize((draws % quantum).astype(np.uint8), PERIOD + 64)
         width = 4 if by_rows else 2
         weights = np.frombuffer(derive(key, "weights", width * PERIOD), f"<u{width}")
         return cls(offsets, weights, np.frombuffer(derive(key, "hashes", 8 * 260), "<u8"))
@@ -76,7 +76,7 @@ class Rotation:
     """The secrets of a code.
 
     Attributes:
-        signs: Two rows of CODE_BITS that go between the Hadamard transforms, then one for each value of a view.
+        signs: Two rows of CODE_BITS to follow the Hadamard transforms, then one for each value of a view.
         keys: Two words for the cells' hash.
     """
 

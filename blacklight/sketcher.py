@@ -64,7 +64,8 @@ class Sketcher:
         self._width = rules.width
         self._views = rules.views
         self._first_cell = 1 + rules.hashes
-        self._rotation = Rotation.from_key(key) if rules.views else None
+        if rules.views:
+            self._rotation = Rotation.from_key(key)
 
     def sketch(self, query: Any) -> Sketch:
         featurizer, salt = self._featurizer, self._salt
@@ -95,9 +96,10 @@ class Sketcher:
             across = shape[-1] if len(shape) >= 3 else 1
         out = np.empty(self._width, _UINT32)
         self._kernel(flat, across, data, form, salt.offsets, salt.weights, salt.keys, self._settings, out)
-        if views is not None and (rotation := self._rotation) is not None:
-            if not encode(views, rotation.signs, rotation.keys, self._views, self._first_cell, out):
-                raise InvalidQuery("the query's coarse view holds NaN or infinity")
+        if views is None:
+            return out
+        if not encode(views, self._rotation.signs, self._rotation.keys, self._views, self._first_cell, out):
+            raise InvalidQuery("the query's coarse view holds NaN or infinity")
         return out
 
     def sketch_all(self, queries: Sequence[Any]) -> list[Sketch]:

@@ -88,7 +88,7 @@ def digest(content: bytes, form: int, salt: Salt) -> int:
 
 
 def code(view: NDArray[np.float32], rotation: Rotation) -> NDArray[np.uint32]:
-    """The signs of a view after it is folded to CODE_BITS values and given three signed Hadamard transforms."""
+    """The signs of a view, folded to CODE_BITS values and given three signed Hadamard transforms."""
     index = np.arange(CODE_BITS)
     hadamard = 1 - 2 * (np.bitwise_count(index[:, None] & index) % 2).astype(np.float64)
     first, second, rest = np.split(rotation.signs, [CODE_BITS, 2 * CODE_BITS])

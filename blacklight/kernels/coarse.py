@@ -27,7 +27,7 @@ def _butterflies(source: Floats, target: Floats) -> None:
 def encode(
     views: Floats, signs: Floats, keys: Codes, count: int, start: int, out: NDArray[np.uint32]
 ) -> bool:
-    """Write the cells and the code of the first `count` views from `out[start]`. False if one is not finite."""
+    """Write the cells and code of the first `count` views at `out[start]`. False if one is not finite."""
     values, spare = np.empty(CODE_BITS, np.float32), np.empty(CODE_BITS, np.float32)
     cells, code = out[start:], out[start + count * CELLS_PER_VIEW :]
     for view in range(count):

@@ -10,40 +10,54 @@ from numpy.typing import NDArray
 from ..salt import PERIOD, POOL
 from .hashes import LOW_HALF, U64, absorb, begin, digest, finish, token
 from .jit import helper, inline, kernel, reads, writes
-from .lanes import LANES, load_word, lowest_bit, quantise_and_dot, quantise_and_sum, scores_within
+from .lanes import (
+    LANES,
+    address,
+    count_larger,
+    floor_range,
+    load_word,
+    lowest_bit,
+    quantise_and_dot,
+    quantise_and_sum,
+    scores_within,
+)
 
 Bytes = NDArray[np.uint8]
 Words = NDArray[np.uint64]
 SCORES = 1 << 16
+_BATCH = 96
+
+
+@inline
+def _room(hashes: int) -> int:
+    """How many ranks are gathered before the best are picked. Their scratch space is three times as long."""
+    return (2 * hashes + 2 * LANES - 1) // LANES * LANES
 
 
 @helper
-def _keep_top(ranks: Words, count: int, most: int, spare: Words) -> int:
+def _keep_top(ranks: Words, count: int, most: int) -> int:
     """Move the `most` largest distinct ranks to the front, in order, and say how many there are."""
     # Counting has no branches to mispredict, and at these sizes it beats every sort.
+    larger, spare = ranks[ranks.size // 3 :], ranks[ranks.size // 3 * 2 :]
+    for at in range(0, count, LANES):
+        count_larger(ranks, at, count, larger)
     for index in range(count):
         spare[index] = 0
     for index in range(count):
-        rank = ranks[index]
-        larger = 0
-        for other in range(count):
-            larger += ranks[other] > rank
-        spare[larger] = rank
+        spare[larger[index]] = ranks[index]
     kept = 0
     for index in range(count):
-        ranks[kept] = spare[index]
+        ranks[U64(kept)] = spare[index]
         kept += spare[index] != 0
     return min(kept, most)
 
 
 @helper
-def _write(
-    ranks: Words, count: int, hashes: int, spare: Words, summary: Any, out: NDArray[np.uint32]
-) -> None:
-    count = _keep_top(ranks, count, hashes, spare)
+def _write(ranks: Words, count: int, hashes: int, summary: Any, out: NDArray[np.uint32]) -> None:
+    count = _keep_top(ranks, count, hashes)
     for index in range(count):
         ranks[index] &= LOW_HALF
-    count = _keep_top(ranks, count, hashes, spare)
+    count = _keep_top(ranks, count, hashes)
     out[0] = token(summary)
     for index in range(hashes):
         out[1 + index] = ranks[count - 1 - index] if index < count else U64(0)
@@ -53,12 +67,16 @@ def _write(
 @inline
 def _has_detail(levels: Bytes, offsets: Bytes, start: int, window: int, channels: int, quantum: int) -> bool:
     """Whether no constant value per channel would have given these levels."""
-    phase = start % PERIOD
+    lanes, span = 1, channels
+    while span < LANES:
+        lanes, span = lanes | lanes << span, 2 * span
+    stride = max(channels, np.uint32(LANES) // np.uint32(channels) * channels)
     for channel in range(min(channels, window)):
-        least, most = 1 << 20, -(1 << 20)
-        for index in range(channel, window, channels):
-            floor = np.int64(levels[U64(start + index)]) * quantum - np.int64(offsets[U64(phase + index)])
-            least, most = min(least, floor), max(most, floor)  # type: ignore[assignment]
+        least, most, at = 0xFFFF, 0, channel
+        while at < window:
+            inside = lanes & (1 << min(window - at, LANES)) - 1
+            both = floor_range(levels, start + at, offsets, (start + at) % PERIOD, quantum, inside)
+            least, most, at = min(least, both & 0xFFFF), max(most, both >> 16), at + stride
         if most - least >= quantum:
             return True
     return False
@@ -95,10 +113,12 @@ def sketch_flat(
     window, step, quantum, hashes = min(settings[0], size), settings[1], settings[2], settings[3]
     reciprocal = 0xFFFF // quantum
     levels = np.empty(size + 3 * LANES, np.uint8)
-    sums = np.empty(size + 3 * LANES, np.uint16)
-    room = 2 * hashes + 32
-    scratch = np.empty(2 * room, np.uint64)
-    ranks, spare = scratch[:room], scratch[room:]
+    sums = np.empty(size + 4 * LANES, np.uint16)
+    # A store that straddles two cache lines costs double.
+    sums = sums[-address(sums) % 64 // 2 :]
+    starts = np.empty(_BATCH + LANES, np.int64)
+    room = _room(hashes)
+    ranks = np.empty(3 * room, np.uint64)
 
     whole = size - size % LANES
     carry = 0
@@ -121,28 +141,38 @@ def sketch_flat(
     while True:
         low = max(0, SCORES - (SCORES * wanted + windows - 1) // windows)
         needs_plain = count < hashes
-        for block in range(0, last + 1 if low < high else 0, LANES):
-            hits = scores_within(sums, block, window, low, high - 1 - low)
-            while hits:
-                start = block + lowest_bit(hits)
-                hits &= hits - 1
-                if start > last or (step > 1 and start % step):
-                    continue
-                detail = _has_detail(levels, offsets, start, window, channels, quantum)
-                if detail or needs_plain:
-                    if count == room:
-                        count = _keep_top(ranks, count, hashes, spare)
-                    score = U64(sums[start + window] - sums[start]) & U64(SCORES - 1)
-                    order = U64(detail) << U64(48) | score << U64(32)
-                    ranks[count] = order | _hash_window(levels, start, window, keys)
-                    count += 1
-                    detailed += detail
+        block = 0 if low < high else last + 1
+        while block <= last:
+            # Finding, testing and hashing are separate loops, so that the work on several windows overlaps.
+            found = 0
+            while block <= last and found < _BATCH:
+                hits = scores_within(sums, block, window, low, high - 1 - low)
+                while hits:
+                    start = block + lowest_bit(hits)
+                    starts[U64(found)] = start
+                    found += start <= last and (step == 1 or start % step == 0)
+                    hits &= hits - 1
+                block += LANES
+            kept = 0
+            for index in range(found):
+                detail = _has_detail(levels, offsets, starts[index], window, channels, quantum)
+                starts[U64(kept)] = 2 * starts[index] + detail
+                kept += detail or needs_plain
+                detailed += detail
+            for index in range(kept):
+                if count == room:
+                    count = _keep_top(ranks, count, hashes)
+                start = starts[index] >> 1
+                score = U64(sums[U64(start + window)] - sums[U64(start)]) & U64(SCORES - 1)
+                order = U64(starts[index] & 1) << U64(48) | score << U64(32)
+                ranks[U64(count)] = order | _hash_window(levels, start, window, keys)
+                count += 1
         if detailed >= hashes or low == 0 or wanted == POOL * hashes:
             break
         high = low
         expected = wanted * (hashes + hashes // 4) // (detailed + 1)
         wanted = min(POOL * hashes, max(expected, wanted + wanted // 4))
-    _write(ranks, count, hashes, spare, digest(content, form, keys[2:]), out)
+    _write(ranks, count, hashes, digest(content, form, keys[2:]), out)
 
 
 @kernel(
@@ -192,14 +222,13 @@ def sketch_rows(
         word = finish((a[start], b[start], c[start], d[start]), window)
         a[start] = word & ~LOW_HALF | token(word)
 
-    room = 2 * hashes + 32
-    scratch = np.empty(2 * room, np.uint64)
-    ranks, spare = scratch[:room], scratch[room:]
+    room = _room(hashes)
+    ranks = np.empty(3 * room, np.uint64)
     count, floor = 0, U64(0)
     for start in range(0, starts, step):
         ranks[count] = a[start]
         count += a[start] > floor
         if count == room:
-            count = _keep_top(ranks, count, hashes, spare)
+            count = _keep_top(ranks, count, hashes)
             floor = ranks[hashes - 1] if count == hashes else floor
-    _write(ranks, count, hashes, spare, digest(content, form, keys[2:]), out)
+    _write(ranks, count, hashes, digest(content, form, keys[2:]), out)

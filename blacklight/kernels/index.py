@@ -49,17 +49,21 @@ def _place(posting: int, lap: int, size: int) -> Any:
     return U64(2 * (posting - lap + (size if posting < lap else 0)))
 
 
+@inline
+def _entry(posting: Any, state: Numbers) -> Any:
+    return np.int64(np.uint32(posting - 1) // np.uint32(state[TOKENS]))
+
+
 @helper
 def _walk(
     sketch: Words, first: int, last: int, depth: int, postings: Words, state: Numbers, search: Words
 ) -> None:
     """Extend the lists of tokens `first` to `last - 1` to `depth` entries.
 
-    A column of `search` holds a list's cursor, its length and its entries. The chains are followed side by
+    A column of `search` holds a list's cursor, its length and its postings. The chains are followed side by
     side, so that their cache misses overlap.
     """
     floor, lap, size = _live(state)
-    tokens = np.uint32(state[TOKENS])
     cursors, lengths, active = search[0], search[1], search[2]
     count = 0
     for column in range(first, last):
@@ -72,7 +76,7 @@ def _walk(
         for index in range(count):
             column = active[index]
             place = _place(cursors[column], lap, size)
-            search[3 + lengths[column], column] = np.uint32(cursors[column] - 1) // tokens
+            search[3 + lengths[column], column] = cursors[column]
             lengths[column] += postings[place] == sketch[column]
             cursors[column] = postings[place + U64(1)]
             active[U64(kept)] = column
@@ -81,7 +85,9 @@ def _walk(
 
 
 @inline
-def _count_votes(search: Words, first: int, last: int, depth: int, table: Numbers, ballots: Numbers) -> int:
+def _count_votes(
+    search: Words, first: int, last: int, depth: int, state: Numbers, table: Numbers, ballots: Numbers
+) -> int:
     """Fill `ballots` with `votes << 32 | entry` for the entries in these lists, and say how many."""
     total = 0
     for column in range(first, last):
@@ -94,7 +100,7 @@ def _count_votes(search: Words, first: int, last: int, depth: int, table: Number
     count = 0
     for column in range(first, last):
         for row in range(min(np.int64(search[1, column]), depth)):
-            entry = np.int64(search[3 + row, column])
+            entry = _entry(search[3 + row, column], state)
             slot = entry * 0x9E3779B1 >> 15 & size - 1
             while table[slot] >= 0 and ballots[table[slot]] & 0xFFFFFFFF != entry:
                 slot = slot + 1 & size - 1
@@ -124,15 +130,13 @@ def _enough(shared: int, size: int, state: Numbers) -> bool:
 def _compare(sketch: Words, size: int, entry: int, postings: Words, state: Numbers) -> tuple[bool, int]:
     """Whether an entry matches a sketch that has `size` hashes, and how many hashes they share."""
     start = 2 * (entry % state[CAPACITY] * state[TOKENS] + 1)
-    ours = sketch[1 : 1 + size]
     shared = theirs = 0
     for column in range(state[HASHES]):
-        token = postings[U64(start + 2 * column)]
-        theirs += token != 0
-        equal = False
-        for index in range(size):
-            equal |= ours[index] == token
-        shared += equal
+        theirs += postings[U64(start + 2 * column)] != 0
+    ours = column = 0
+    while (ours < size) & (column < theirs):
+        mine, other = sketch[U64(1 + ours)], postings[U64(start + 2 * column)]
+        shared, ours, column = shared + (mine == other), ours + (mine <= other), column + (other <= mine)
     return _enough(shared, max(size, theirs), state), shared
 
 
@@ -141,7 +145,7 @@ def _best_match(
     sketch: Words, size: int, postings: Words, state: Numbers, search: Words, table: Numbers, ballots: Numbers
 ) -> tuple[bool, int, int]:
     """Whether an entry matches, the overlap, and the entry."""
-    count = _count_votes(search, 1, 1 + size, 1, table, ballots)
+    count = _count_votes(search, 1, 1 + size, 1, state, table, ballots)
     if count == 0:
         return False, 0, 0
     leader = _take_best(ballots, count)
@@ -152,11 +156,12 @@ def _best_match(
 
     depth = state[DEPTH]
     _walk(sketch, 1, 1 + size, depth, postings, state, search)
-    count = _count_votes(search, 1, 1 + size, depth, table, ballots)
+    count = _count_votes(search, 1, 1 + size, depth, state, table, ballots)
     ends, full = table, 0
     for column in range(1, 1 + size):
-        ends[full] = search[2 + depth, column]
-        full += search[1, column] == depth
+        if search[1, column] == depth:
+            ends[full] = _entry(search[2 + depth, column], state)
+            full += 1
     for index in range(count):
         most = ballots[index] >> 32
         if _enough(most + full, size, state):
@@ -177,7 +182,7 @@ def _best_match(
 
 @helper
 def _prune(token: Any, heads: Words, postings: Words, state: Numbers) -> None:
-    """Unlink a token's postings past the depth of a search, or its bucket's others would wade through them."""
+    """Unlink a token's postings past the depth of a search, so that its bucket's chain stays short."""
     floor, lap, size = _live(state)
     posting, previous, seen = heads[_bucket(token, heads)], U64(0), 0
     while posting >= floor:
@@ -192,13 +197,13 @@ def _prune(token: Any, heads: Words, postings: Words, state: Numbers) -> None:
 
 @helper
 def _link(entry: int, heads: Words, postings: Words, state: Numbers) -> None:
-    start = entry % state[CAPACITY] * state[TOKENS]
+    start, first = entry % state[CAPACITY] * state[TOKENS], 1 + entry * state[TOKENS]
     for column in range(state[TOKENS]):
         token = postings[U64(2 * (start + column))]
         if token:
             bucket = _bucket(token, heads)
             postings[U64(2 * (start + column) + 1)] = heads[bucket]
-            heads[bucket] = 1 + entry * state[TOKENS] + column
+            heads[bucket] = first + column
 
 
 @inline
@@ -226,7 +231,7 @@ def _crowded(
     """The reason given by the first rule that fires, and its nearest entry."""
     capacity, first_cell, words = state[CAPACITY], 1 + state[HASHES], code.size
     _walk(sketch, first_cell, state[TOKENS], state[CELL_DEPTH], postings, state, search)
-    count = _count_votes(search, first_cell, state[TOKENS], state[CELL_DEPTH], table, ballots)
+    count = _count_votes(search, first_cell, state[TOKENS], state[CELL_DEPTH], state, table, ballots)
     oldest = max(state[TAIL], state[HEAD] - state[RECENT])
     older = 0
     for index in range(count):
@@ -320,6 +325,8 @@ def observe(
     search = np.empty((4 + depth, tokens), np.uint32)
     size = 0
     for column in range(tokens):
+        prefetch(heads, _bucket(sketch[column], heads))
+    for column in range(tokens):
         search[0, column] = heads[_bucket(sketch[column], heads)] if sketch[column] else 0
         search[1, column] = 0
     for column in range(1, 1 + state[HASHES]):
@@ -330,7 +337,7 @@ def observe(
     if search[1, 0]:
         _walk(sketch, 0, 1, depth, postings, state, search)
         for row in range(search[1, 0]):
-            earlier = entries[search[3 + row, 0] % capacity]
+            earlier = entries[_entry(search[3 + row, 0], state) % capacity]
             if earlier[FLAGGED] >> 1 == sketch[-1]:
                 flagged = earlier[FLAGGED] & 1 == 1 or state[ALLOW_REPEATS] == 0
                 return flagged, size, state[LAST_ID], earlier[ID], REPEAT

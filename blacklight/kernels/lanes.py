@@ -54,9 +54,10 @@ class _Code:
     def levels(self, values: Any, offsets: Any, reciprocal: Any) -> Any:
         """(value + offset) // quantum, as a multiplication. Exact for a quantum of up to 158."""
         total = self.ir.add(self.widen(values, I16), self.widen(offsets, I16))
-        total = self.widen(self.ir.add(total, self.spread(I64(1), I16)), I32)
-        product = self.ir.mul(total, self.widen(self.spread(reciprocal, I16), I32))
-        return self.narrow(self.ir.lshr(product, self.spread(I64(16), I32)), I16)
+        total = self.ir.add(total, self.spread(I64(1), I16))
+        return self.call(
+            f"llvm.umul.fix.v{LANES}i16", total.type, total, self.spread(reciprocal, I16), I32(16)
+        )
 
 
 def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -67,7 +68,7 @@ def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
             arguments = [
                 context.make_array(kind)(context, builder, value).data
                 if isinstance(kind, types.Array)
-                else context.cast(builder, value, kind, kind if kind == types.float32 else types.int64)
+                else context.cast(builder, value, kind, types.int64)
                 for kind, value in zip(signature.args, values, strict=True)
             ]
             value = emit(_Code(builder), *arguments)
@@ -118,6 +119,43 @@ def scores_within(code: _Code, sums: Any, start: Any, window: Any, low: Any, spa
 
 
 @_operation(types.int64)
+def floor_range(
+    code: _Code, levels: Any, start: Any, offsets: Any, phase: Any, quantum: Any, lanes: Any
+) -> Any:
+    """Over the lanes whose bit is set, the extremes of level * quantum - offset + 256, as most << 16 | least."""
+    floors = code.ir.mul(code.widen(code.load(levels, start, I8), I16), code.spread(quantum, I16))
+    floors = code.ir.sub(floors, code.widen(code.load(offsets, phase, I8), I16))
+    floors = code.ir.add(floors, code.spread(I64(256), I16))
+    chosen = code.ir.bitcast(code.ir.trunc(lanes, I32), ir.VectorType(ir.IntType(1), LANES))
+    least, most = (
+        code.call(
+            f"llvm.vector.reduce.{name}.v{LANES}i16",
+            I16,
+            code.ir.select(chosen, floors, code.spread(I64(rest), I16)),
+        )
+        for name, rest in (("umin", -1), ("umax", 0))
+    )
+    return code.ir.or_(code.ir.shl(code.ir.zext(most, I64), I64(16)), code.ir.zext(least, I64))
+
+
+@_operation(types.none)
+def count_larger(code: _Code, words: Any, at: Any, count: Any, out: Any) -> None:
+    """For each of `LANES` words, how many of the first `count` words are larger."""
+    ours = code.load(words, at, I64)
+    total = cgutils.alloca_once_value(code.ir, ir.Constant(ours.type, None))
+    with cgutils.for_range(code.ir, count) as loop:
+        other = code.spread(code.ir.load(code.at(words, loop.index, I64)), I64)
+        larger = code.widen(code.ir.icmp_unsigned(">", other, ours), I64)
+        code.ir.store(code.ir.add(code.ir.load(total), larger), total)
+    code.store(code.ir.load(total), out, at)
+
+
+@_operation(types.int64)
+def address(code: _Code, data: Any) -> Any:
+    return code.ir.ptrtoint(data, I64)
+
+
+@_operation(types.int64)
 def quantise_and_dot(
     code: _Code, values: Any, source: Any, offsets: Any, weights: Any, column: Any, reciprocal: Any
 ) -> Any:
@@ -128,13 +166,36 @@ def quantise_and_dot(
 
 
 @_operation(types.none)
-def add_scaled(code: _Code, target: Any, at: Any, source: Any, start: Any, factor: Any) -> None:
-    """Add `factor` times 16 floats of `source` to 16 of `target`."""
-    kind = ir.VectorType(ir.FloatType(), 16)
-    empty = ir.Constant(kind, None)
-    factors = code.pick(code.ir.insert_element(empty, factor, I32(0)), empty, [0] * 16)
-    terms, total = (code.ir.load(code.at(*place, kind), align=1) for place in ((source, start), (target, at)))
-    code.store(code.call("llvm.fmuladd.v16f32", kind, factors, terms, total), target, at)
+def weighted_rows(
+    code: _Code,
+    target: Any,
+    at: Any,
+    source: Any,
+    start: Any,
+    width: Any,
+    count: Any,
+    weights: Any,
+    first: Any,
+    by_row: Any,
+    by_count: Any,
+) -> None:
+    """A tile of a matrix product, held in registers: four rows of `LANES` floats.
+
+    Row r of the tile gains row n of `source` times `weights[first + r * by_row + n * by_count]`, for each n
+    below `count`. The rows of `target` and `source` are `width` apart.
+    """
+    add, mul, real = code.ir.add, code.ir.mul, ir.FloatType()
+    places = [add(at, mul(width, I64(row))) for row in range(4)]
+    totals = [cgutils.alloca_once_value(code.ir, code.load(target, place, real)) for place in places]
+    with cgutils.for_range(code.ir, count) as loop:
+        terms = code.load(source, add(start, mul(loop.index, width)), real)
+        for row, total in enumerate(totals):
+            place = add(first, add(mul(by_row, I64(row)), mul(by_count, loop.index)))
+            factors = code.spread(code.ir.load(code.at(weights, place, real)), real)
+            fused = code.call(f"llvm.fmuladd.v{LANES}f32", terms.type, factors, terms, code.ir.load(total))
+            code.ir.store(fused, total)
+    for place, total in zip(places, totals, strict=True):
+        code.store(code.ir.load(total), target, place)
 
 
 @_operation(types.int64)
@@ -143,6 +204,7 @@ def differing_bits(code: _Code, first: Any, at: Any, second: Any, start: Any) ->
     kind = ir.VectorType(I64, 8)
     ours, theirs = (code.ir.load(code.at(*place, kind), align=1) for place in ((first, at), (second, start)))
     counts = code.call("llvm.ctpop.v8i64", kind, code.ir.xor(ours, theirs))
+    # As bytes, the counts are summed by one instruction.
     counts = code.ir.zext(code.ir.trunc(counts, ir.VectorType(I8, 8)), kind)
     return code.call("llvm.vector.reduce.add.v8i64", I64, counts)
 

@@ -59,8 +59,9 @@ def _shortlist(lists: Lists, size: int, rules: Rules) -> list[int]:
     return [entry for _, _, entry in sorted(ranks, reverse=True)[:SHORTLIST]]
 
 
-def _cellmates(lists: Lists, rules: Rules) -> set[int]:
-    return {entry for ids in lists[1 + rules.hashes :] for entry in ids[:CELL_DEPTH]}
+def _older_cellmates(lists: Lists, recent: Recent | None, rules: Rules) -> set[int]:
+    cellmates = {entry for ids in lists[1 + rules.hashes :] for entry in ids[:CELL_DEPTH]}
+    return {entry for entry in cellmates if recent is None or entry < recent.first}
 
 
 def _crowded(
@@ -68,7 +69,7 @@ def _crowded(
 ) -> tuple[int, str] | None:
     """The nearest entry under the first rule that fires, the newest of equals, and the reason."""
     code = _as_words(sketch[rules.tokens : -1].copy())
-    older = sorted(entry for entry in _cellmates(lists, rules) if entry < recent.first and entry in entries)
+    older = sorted(_older_cellmates(lists, recent, rules) & entries.keys())
     codes = np.array([entries[entry].sketch[rules.tokens : -1] for entry in older], np.uint32)
     bits = np.hstack([distances(code, _as_words(codes)), distances(code, _as_words(recent.codes))])
     present = code.reshape(rules.views, -1).any(axis=1)
@@ -85,14 +86,14 @@ def _as_words(codes: NDArray[np.uint32]) -> NDArray[np.uint64]:
     return codes.ravel().view(np.uint64)
 
 
-def candidates(sketch: Sketch, lists: Lists, rules: Rules) -> set[int]:
+def candidates(sketch: Sketch, lists: Lists, rules: Rules, recent: Recent | None = None) -> set[int]:
     """The entries that `decide` may look at, so that a store can fetch them in one go."""
     size, by_hash = len(_hashes(sketch, rules)), lists[1 : 1 + rules.hashes]
     return {
         *lists[0],
         *_leader(by_hash, size, rules),
         *_shortlist(by_hash, size, rules),
-        *_cellmates(lists, rules),
+        *_older_cellmates(lists, recent, rules),
     }
 
 

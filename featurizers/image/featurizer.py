@@ -16,7 +16,7 @@ from blacklight.kernels.jit import kernel, reads
 
 from .arrays import MAX_PIXELS, Pixels, as_array, as_bytes, channels_last
 from .files import exact_content, open_image, pixels_of, read_file
-from .frequencies import low_frequencies
+from .frequencies import frequency_bands
 from .presets import PHOTOGRAPHS
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ class ImageFeaturizer(Featurizer):
         return decoded.pixels if isinstance(decoded, Decoded) else decoded
 
     def coarse(self, query: Any) -> NDArray[np.float32]:
-        return low_frequencies(self.featurize(query))
+        return frequency_bands(self.featurize(query))
 
     def content(self, query: Any) -> Any:
         return query.content if type(query) is Decoded else query

@@ -1,7 +1,13 @@
-"""An image's coarse views: its low spatial frequencies, with their amplitudes flattened.
+"""An image's coarse views: bands of its spatial frequencies, with their amplitudes flattened.
 
 Taking the fourth root of each amplitude makes every frequency count about equally. Different photographs
 then lie far apart, and noise must drown most frequencies, not a few, before a query looks new.
+
+    view 0  brightness and colour, frequencies under 11   tolerates shifts and fine noise
+    view 1  brightness, frequencies under 16              tolerates smooth and coloured noise
+    view 2  brightness, the next 512 frequencies          still there when the two above are replaced
+
+Frequencies are in half-cycles per image, so they do not depend on its size.
 """
 
 from __future__ import annotations
@@ -11,22 +17,35 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from blacklight.kernels.jit import kernel, reads
-from blacklight.kernels.lanes import add_scaled
+from blacklight.kernels.jit import helper, kernel, reads
+from blacklight.kernels.lanes import weighted_rows
 
 from .arrays import Pixels
 
 Floats = NDArray[np.float32]
-# View 0 holds brightness and colour up to the first frequency, in half-cycles per image. It tolerates
-# shifts and fine noise. View 1 holds brightness up to the second, which smooth or coloured noise leaves.
-_COLOUR, _SIDE = 11, 16
-_WIDTH = 320
+U64 = np.uint64
+_SIDE, _COLOUR_SIDE, _WIDTH = 32, 11, 512
+# Rows of pixels are transformed this many at a time, so that they stay in the processor's cache.
+_BAND = 32
 # Amplitudes under this many grey levels are rounding noise, and are not raised.
 _FLOOR = np.float32(0.02)
 
-_RADII = np.hypot(*np.mgrid[:_SIDE, :_SIDE]).ravel()
-_ORDER = np.argsort(_RADII, kind="stable")[1 : np.count_nonzero(_RADII < _SIDE)]
-_IN_COLOUR = int(np.count_nonzero(_RADII < _COLOUR)) - 1
+
+def _places() -> NDArray[np.uint16]:
+    """Where each value of each view is in the three spectra. The last place of all holds zero."""
+    radii = np.hypot(*np.mgrid[:_SIDE, :_SIDE]).ravel()
+    order = np.argsort(radii, kind="stable")[1:]
+    low, middle = order[radii[order] < _COLOUR_SIDE], order[radii[order] < 16]
+    views = [
+        np.concatenate([low + plane * _SIDE**2 for plane in range(3)]),
+        middle,
+        order[len(middle) :][:_WIDTH],
+    ]
+    padded = [np.pad(view, (0, _WIDTH - len(view)), constant_values=3 * _SIDE**2 - 1) for view in views]
+    return np.concatenate(padded).astype(np.uint16)
+
+
+_PLACES = _places()
 
 
 @functools.lru_cache(maxsize=16)
@@ -34,59 +53,76 @@ def _cosines(length: int) -> Floats:
     """The first terms of the DCT, one row per pixel. Frequencies that the image cannot hold are zero."""
     terms = np.cos(np.pi * np.outer(np.arange(length) + 0.5, np.arange(_SIDE)) / length) / length
     terms[:, length:] = 0
-    return terms.astype(np.float32)
+    return terms.astype(np.float32).ravel()
 
 
-@kernel(reads("uint8", 3), reads("float32", 2), reads("float32", 2), fastmath={"contract", "arcp", "afn"})
+@helper
+def _to_planes(
+    line: Pixels, first: Pixels, channels: int, light: Floats, warm: Floats, green: Floats
+) -> None:
+    """Brightness and two colour differences, less the first pixel's: a flat image then has no view at all."""
+    if channels == 1:
+        for index in range(line.size):
+            light[index] = (np.float32(line[index]) - np.float32(first[0])) * np.float32(3**0.5)
+        return
+    r0, g0, b0 = np.float32(first[0]), np.float32(first[1]), np.float32(first[2])
+    for index in range(line.size // 3):
+        r = np.float32(line[U64(3 * index)]) - r0
+        g = np.float32(line[U64(3 * index + 1)]) - g0
+        b = np.float32(line[U64(3 * index + 2)]) - b0
+        light[index] = (r + g + b) * np.float32(3**-0.5)
+        warm[index] = (r - b) * np.float32(2**-0.5)
+        green[index] = (r - g - g + b) * np.float32(6**-0.5)
+
+
+@helper
+def _multiply(
+    target: Floats,
+    rows: int,
+    source: Floats,
+    width: int,
+    count: int,
+    weights: Floats,
+    by_row: int,
+    by_count: int,
+) -> None:
+    """Add to each row of `target` a weighted sum of `count` rows of `source`. Widths are multiples of 32."""
+    for row in range(0, rows, 4):
+        for at in range(0, width, 32):
+            weighted_rows(
+                target, row * width + at, source, at, width, count, weights, row * by_row, by_row, by_count
+            )
+
+
+@kernel(reads("uint8", 3), reads("float32"), reads("float32"))
 def _views(pixels: Pixels, down: Floats, across: Floats) -> Floats:
     height, width, channels = pixels.shape
-    lines = pixels.reshape(height, width * channels)
-    # Without the first pixel's colour, a flat image gives exact zeros, and so has no view.
-    first = np.empty(width * channels, np.float32)
-    for column in range(width):
-        for channel in range(channels):
-            first[column * channels + channel] = pixels[0, 0, channel]
-    columns = np.zeros((_SIDE, width * channels), np.float32)
-    band = np.zeros((4, width * channels), np.float32)
-    a, b, c, d = band[0], band[1], band[2], band[3]
-    for top in range(0, height, 4):
-        for row in range(4):
-            if top + row < height:
-                for index in range(first.size):
-                    band[row, index] = np.float32(lines[top + row, index]) - first[index]
-            else:
-                band[row] = 0
-        second, third, fourth = min(top + 1, height - 1), min(top + 2, height - 1), min(top + 3, height - 1)
-        for term in range(_SIDE):
-            wa, wb, wc, wd = down[top, term], down[second, term], down[third, term], down[fourth, term]
-            for index in range(first.size):
-                columns[term, index] += wa * a[index] + wb * b[index] + wc * c[index] + wd * d[index]
-
-    spectrum = np.zeros((3, _SIDE * _SIDE), np.float32)
-    for channel in range(channels):
-        for column in range(width):
-            for term in range(_SIDE):
-                value = columns[term, column * channels + channel]
-                add_scaled(spectrum, (channel * _SIDE + term) * _SIDE, across, column * _SIDE, value)
-
-    views = np.zeros((2, _WIDTH), np.float32)
-    colour, brightness = views[0], views[1]
-    for index in range(_ORDER.size):
-        red = spectrum[0, _ORDER[index]]
-        green, blue = (
-            (spectrum[1, _ORDER[index]], spectrum[2, _ORDER[index]]) if channels == 3 else (red, red)
+    values, padded = pixels.reshape(-1), -(-width // 32) * 32
+    band = np.zeros((3, min(_BAND, height) * padded), np.float32)
+    columns = np.zeros((3, _SIDE * padded), np.float32)
+    spectra = np.zeros((3, _SIDE * _SIDE), np.float32)
+    for top in range(0, height, _BAND):
+        count = min(_BAND, height - top)
+        run = count if width == padded else 1
+        for row in range(0, count, run):
+            line, at = values[(top + row) * width * channels :][: run * width * channels], row * padded
+            _to_planes(line, values, channels, band[0, at:], band[1, at:], band[2, at:])
+        for plane in range(channels):
+            terms = _COLOUR_SIDE if plane else _SIDE
+            _multiply(columns[plane], terms, band[plane], padded, count, down[top * _SIDE :], 1, _SIDE)
+    for plane in range(channels):
+        _multiply(
+            spectra[plane], _COLOUR_SIDE if plane else _SIDE, across, _SIDE, width, columns[plane], padded, 1
         )
-        brightness[index] = (red + green + blue) * np.float32(3**-0.5)
-        if index < _IN_COLOUR:
-            colour[index] = brightness[index]
-            colour[_IN_COLOUR + index] = (red - blue) * np.float32(2**-0.5)
-            colour[2 * _IN_COLOUR + index] = (red - green - green + blue) * np.float32(6**-0.5)
-    flat = views.reshape(-1)
-    for index in range(flat.size):
-        amplitude = abs(flat[index]) + _FLOOR
-        flat[index] *= np.sqrt(np.sqrt(amplitude)) / amplitude
-    return views
+
+    spectrum, views = spectra.reshape(-1), np.empty(3 * _WIDTH, np.float32)
+    for index in range(3 * _WIDTH):
+        views[index] = spectrum[_PLACES[index]]
+    for index in range(3 * _WIDTH):
+        amplitude = abs(views[index]) + _FLOOR
+        views[index] *= np.sqrt(np.sqrt(amplitude)) / amplitude
+    return views.reshape(3, _WIDTH)
 
 
-def low_frequencies(pixels: Pixels) -> Floats:
+def frequency_bands(pixels: Pixels) -> Floats:
     return _views(np.ascontiguousarray(pixels), _cosines(pixels.shape[0]), _cosines(pixels.shape[1]))

@@ -24,12 +24,12 @@ _MEAN_SHARE = 0.5
 
 _FUNCTION_WORDS = index_words(
     word_ids(
-        "a about after again all also am an and any are as at be because been before being between both but by "
-        "can could d did didn do does doesn don down each few for from had has have he her here him his how i "
-        "if in into is isn it its just ll m me more most my no nor not now of off on once one only or other our "
-        "out over own re s same she should so some such t than that the their them then there these they this "
-        "those through to too under until up ve very was wasn we were what when where which while who why will "
-        "with would you your"
+        "a about after again all also am an and any are as at be because been before being between both "
+        "but by can could d did didn do does doesn don down each few for from had has have he her here "
+        "him his how i if in into is isn it its just ll m me more most my no nor not now of off on once "
+        "one only or other our out over own re s same she should so some such t than that the their them "
+        "then there these they this those through to too under until up ve very was wasn we were what "
+        "when where which while who why will with would you your "
     )
 )
 
@@ -88,5 +88,8 @@ def _views(
     return views
 
 
-def bags(ids: Ids, slots: Ids, vectors: NDArray[np.uint8], columns: int, key: int) -> Floats:
+def bags(text: str, ids: Ids, slots: Ids, vectors: NDArray[np.uint8], columns: int, key: int) -> Floats:
+    if not text.isascii() and 2 * len(ids) > len(text):
+        # Each character is a word here, and all texts in a script share those. Runs of three tell them apart.
+        ids = ids[:-2] * U64(3) + ids[1:-1] * U64(5) + ids[2:] * U64(7)
     return _views(ids, _FUNCTION_WORDS, slots, vectors, columns, key)

@@ -80,8 +80,8 @@ class TextFeaturizer(Featurizer):
         return embed(self.decode(query).ids, known.slots, known.vectors, known.columns, self._key)
 
     def coarse(self, query: Any) -> NDArray[np.float32]:
-        known = self._vocabulary
-        return bags(self.decode(query).ids, known.slots, known.vectors, known.columns, self._key)
+        known, decoded = self._vocabulary, self.decode(query)
+        return bags(decoded.text, decoded.ids, known.slots, known.vectors, known.columns, self._key)
 
     def content(self, query: Any) -> Any:
         return query.text if type(query) is Decoded else query
