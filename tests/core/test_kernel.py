@@ -1,0 +1,213 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import blacklight
+from blacklight import Detector, Featurizer, Parameters, specification
+from blacklight.content import exact_bytes
+from blacklight.kernels.coarse import distances, encode
+from blacklight.salt import PERIOD, Rotation, Salt
+from blacklight.sketcher import Sketcher
+from blacklight.stores.base import Rules
+
+
+class Values(Featurizer):
+    def featurize(self, query):
+        return query
+
+
+class Rows(Values):
+    by_rows = True
+
+
+@st.composite
+def parameters(draw):
+    window = draw(st.integers(1, 70))
+    return Parameters(
+        window=window,
+        step=draw(st.integers(1, min(window, 4))),
+        quantum=draw(st.integers(1, 128)),
+        hashes=draw(st.integers(1, 64)),
+        threshold=0,
+    )
+
+
+@st.composite
+def arrays(draw, dimensions):
+    """Noise, with a flat, periodic or two-valued part."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    shape = (draw(st.integers(1, 120)), draw(st.integers(1, 70)), draw(st.integers(1, 4)))
+    values = rng.integers(0, 256, shape[: draw(dimensions)], dtype=np.uint8)
+    start = draw(st.integers(0, len(values)))
+    values[start:] = draw(st.sampled_from([0, 255, 77, values[0], values[start:] // 128 * 255]))
+    return values
+
+
+def sketch(featurizer, chosen, key, values):
+    rules = Rules(
+        hashes=chosen.hashes, threshold=0, allow_repeats=True, ttl=None, max_entries=1, signature={}
+    )
+    return Sketcher(featurizer, chosen, key, rules).sketch(values)
+
+
+def hashes_of(row):
+    return [token for token in row[1:-1].tolist() if token]
+
+
+@settings(max_examples=250)
+@given(parameters(), arrays(st.integers(1, 3)), st.binary(min_size=1, max_size=4))
+def test_flat_kernel_equals_the_specification(chosen, values, key):
+    salt = Salt.from_key(key, chosen.quantum, by_rows=False)
+    row = sketch(Values(), chosen, key, values)
+    assert hashes_of(row) == specification.flat_fingerprint(values, salt, chosen).tolist()
+    digest = specification.digest(values.tobytes(), exact_bytes(values)[1], salt)
+    assert int(row[-1]) << 32 | int(row[0]) == digest
+
+
+@settings(max_examples=150)
+@given(parameters(), arrays(st.just(2)), st.binary(min_size=1, max_size=4))
+def test_row_kernel_equals_the_specification(chosen, values, key):
+    expected = specification.row_fingerprint(values, Salt.from_key(key, chosen.quantum, by_rows=True), chosen)
+    assert hashes_of(sketch(Rows(), chosen, key, values)) == expected.tolist()
+
+
+@pytest.mark.parametrize("detailed", [0, 300, 3 * PERIOD])
+def test_kernel_equals_the_specification_past_the_salts_period(detailed):
+    values = np.full(3 * PERIOD + 5, 200, np.uint8)
+    values[:detailed] = np.random.default_rng(0).integers(0, 256, detailed)
+    expected = specification.flat_fingerprint(values, Salt.from_key(b"k", 50, False), Parameters())
+    assert hashes_of(sketch(Values(), Parameters(), b"k", values)) == expected.tolist()
+
+
+@settings(max_examples=30)
+@given(st.integers(1, 3), st.integers(1, 1200), st.integers(0, 2**32))
+def test_code_equals_the_specification(count, size, seed):
+    # Small whole numbers are exact in float32, so the two must agree in every bit.
+    views = np.random.default_rng(seed).integers(-3, 4, (count, size)).astype(np.float32)
+    views[0] *= seed % 3 > 0
+    rotation, out = Rotation.from_key(b"%d" % seed), np.zeros(32 * count, np.uint32)
+    assert encode(views, rotation.signs, rotation.keys, count, 0, out)
+    codes = np.array([specification.code(view, rotation) for view in views])
+    assert out.tolist() == [*specification.cells(codes, rotation).tolist(), *codes.ravel().tolist()]
+
+
+@pytest.mark.parametrize("share", [0.05, 0.25, 0.4, 1.0])
+def test_code_distance_estimates_the_angle(share):
+    first, second = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 2)))[0].T
+    pair = np.float32([first, np.cos(np.pi * share) * first + np.sin(np.pi * share) * second])
+    measured = []
+    for key in range(20):
+        ours, theirs = (
+            specification.code(view, Rotation.from_key(b"%d" % key)).view(np.uint64) for view in pair
+        )
+        measured.append(distances(ours, theirs)[0, 0] / 512)
+    assert np.mean(measured) == pytest.approx(share, abs=0.015)
+
+
+def run_python(code, **environment):
+    result = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_siphash_is_the_published_one():
+    # With a hash seed of 0, CPython hashes bytes with SipHash-1-3 under a key of zeros.
+    assert sys.hash_info.algorithm == "siphash13"
+    message = np.frombuffer(bytes(range(24)), np.uint64)[None]
+    expected = int(run_python("print(hash(bytes(range(24))) % 2**64)", PYTHONHASHSEED="0"))
+    assert int(specification.siphash(np.zeros(2, np.uint64), message)[0]) == expected
+
+
+def fixture_sketches():
+    image = (np.arange(40 * 40 * 3).reshape(40, 40, 3) ** 2 // 97 % 256).astype(np.uint8)
+    text = "The Ｑuick brown fox<br />jumps over the lazy dog, and then it naps in the naïve 夏の sun."
+    queries = {"mnist": image, "cifar10": image[:32, :32], "imagenet": image, "imdb": text}
+    return {
+        name: Detector.from_preset(name, key=b"fixture")._sketcher.sketch(query).tolist()
+        for name, query in queries.items()
+    }
+
+
+def test_fingerprint_version_1_is_unchanged():
+    """Stored histories depend on these bits, in whatever process or release they are computed."""
+    stored = json.loads((Path(__file__).parents[1] / "fixtures" / "fingerprint-v1.json").read_text())
+    assert fixture_sketches() == stored
+
+
+def test_keys_are_random_unless_given_and_then_alike_in_every_process():
+    text = "one and the same sentence in two processes"
+    code = f"import blacklight; print(blacklight.Detector('text').fingerprint({text!r}).tolist())"
+    here = Detector("text", key=b"secret").fingerprint(text)
+    assert json.loads(run_python(code, BLACKLIGHT_KEY="secret", PYTHONHASHSEED="7")) == here.tolist()
+    assert not {*Detector("text").fingerprint(text)} & {*Detector("text").fingerprint(text)}
+
+
+def test_kernel_is_cached_on_disk():
+    code = "from blacklight.kernels.fingerprint import sketch_flat as f; print(len(f.stats.cache_hits))"
+    assert run_python(code).strip() == "1"
+
+
+def test_kernel_works_when_no_cache_folder_can_be_written(tmp_path):
+    # A file where each folder should be stops root too, which permissions would not.
+    package = shutil.copytree(
+        Path(blacklight.__file__).parent,
+        tmp_path / "blacklight",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    blocked = package / "kernels" / "__pycache__"
+    blocked.touch()
+    code = (
+        f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n"
+        "import numpy as np; from blacklight.kernels.coarse import distances as f\n"
+        "print(f.stats.cache_path, f(np.zeros(8, 'u8'), np.ones(8, 'u8')))"
+    )
+    folder = str(blocked / "cache")
+    assert (
+        run_python(code, HOME=folder, XDG_CACHE_HOME=folder, NUMBA_CACHE_DIR=folder).strip() == "None [[8]]"
+    )
+
+
+def test_kernel_releases_the_gil():
+    detector, values = Detector(Values()), np.zeros(30_000_000, np.uint8)
+    detector.fingerprint(values[:100])
+    finished, interval = [], sys.getswitchinterval()
+    # With so long an interval, this thread runs again only once the worker gives the GIL up.
+    sys.setswitchinterval(100)
+    try:
+        worker = threading.Thread(
+            target=lambda: finished.append([detector.fingerprint(values) for _ in range(10)])
+        )
+        worker.start()
+        assert not finished
+    finally:
+        sys.setswitchinterval(interval)
+        worker.join()
+    assert finished
+
+
+def test_slow_batches_are_spread_over_threads(monkeypatch):
+    threads = set()
+
+    class Slow(Values):
+        def featurize(self, query):
+            threads.add(threading.get_ident())
+            time.sleep(0.001)
+            return query
+
+    monkeypatch.setattr("blacklight.sketcher._cores", lambda: 3)
+    queries = np.random.default_rng(0).integers(0, 256, (20, 200), dtype=np.uint8)[np.arange(41) % 20]
+    one_by_one = Detector(Values(), key=b"k")
+    assert Detector(Slow(), key=b"k").check_batch(queries) == [one_by_one.check(query) for query in queries]
+    assert len(threads) > 1
