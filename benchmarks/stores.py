@@ -5,8 +5,8 @@
 It starts its own Redis servers on loopback. One worker sends 32x32x3 images under the cifar10 preset: random
 pictures as benign traffic, and one picture with fresh noise each time as the attack.
 
-Each rate is given by the clock and per second of CPU (the worker's and the servers' together), as the median
-of several rounds. On a busy machine only the second means much.
+Each rate is given by the clock and per second of CPU (the worker's and the servers' together).
+On a busy machine only the second means much.
 """
 
 import contextlib
@@ -30,7 +30,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from redis_servers import RedisCluster, RedisServer
 
 STORES = ("memory", "sqlite", "redis", "cluster")
-ROUNDS, PER_ROUND, BATCH = 7, 64, 32
+ROUNDS, PER_ROUND, BATCH = 24, 64, 32
 KEY = os.urandom(32)
 
 
@@ -69,7 +69,6 @@ class Subject:
         while (missing := size - len(self.detector)) > 0:
             self.detector.check_batch(traffic(min(missing, 256)))
         if self.store == "memory":
-            # The ring is built anew as it grows, so what was allocated before this fill has been freed.
             self._traced = tracemalloc.get_traced_memory()[0]
             tracemalloc.stop()
 
@@ -100,18 +99,27 @@ class Subject:
 
 
 def rates(rounds):
-    """Checks per second by the clock and of CPU."""
-    return [PER_ROUND / statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
+    """Checks per second by the clock and of CPU, over all rounds, so that rare slow checks count too."""
+    return [PER_ROUND / statistics.mean(seconds) for seconds in zip(*rounds, strict=True)]
 
 
-def measure(subject, traffic, size):
-    subject.fill(traffic, size)
-    size, detector = subject.bytes_per_query(), subject.detector
-    single, batched = [], []
-    for _ in range(ROUNDS):
-        single.append(subject.time(detector.check, traffic(PER_ROUND)))
-        batched.append(subject.time(detector.check_batch, np.split(traffic(PER_ROUND), PER_ROUND // BATCH)))
-    return [*rates(single), *rates(batched), size]
+def measure(store, profile, cases):
+    """A row for each case. The cases take turns, so that the machine's moods hit them alike."""
+    with contextlib.ExitStack() as stack:
+        subjects, sizes = [], []
+        for traffic, length in cases:
+            subjects.append(Subject(store, stack, profile=profile))
+            subjects[-1].fill(traffic, length)
+            sizes.append(subjects[-1].bytes_per_query())
+        single, batched = [[] for _ in cases], [[] for _ in cases]
+        for _ in range(ROUNDS):
+            for index, (subject, (traffic, _)) in enumerate(zip(subjects, cases, strict=True)):
+                single[index].append(subject.time(subject.detector.check, traffic(PER_ROUND)))
+        for _ in range(ROUNDS):
+            for index, (subject, (traffic, _)) in enumerate(zip(subjects, cases, strict=True)):
+                batches = np.split(traffic(PER_ROUND), PER_ROUND // BATCH)
+                batched[index].append(subject.time(subject.detector.check_batch, batches))
+    return [[*rates(one), *rates(many), size] for one, many, size in zip(single, batched, sizes, strict=True)]
 
 
 def against_datasketch(profile, history, rng):
@@ -138,7 +146,7 @@ def against_datasketch(profile, history, rng):
             for minhash in minhashes(history):
                 session.insert(next(names), minhash, check_duplication=False)
         ours, theirs = [], []
-        for _ in range(3 * ROUNDS):
+        for _ in range(ROUNDS):
             ours.append(subject.time(subject.detector.check, traffic(PER_ROUND)))
             theirs.append(subject.time(query_and_insert, minhashes(PER_ROUND)))
         return rates(ours), rates(theirs), index.b
@@ -155,15 +163,9 @@ def main(profile, stores, history, attack_length):
     # The first check loads the kernels.
     Detector.from_preset("cifar10", profile=profile).check_batch(benign(rng)(2))
     for store in (name for name in STORES if name in (stores or STORES)):
-        rows = {}
-        with contextlib.ExitStack() as stack:
-            subject = Subject(store, stack, profile=profile)
-            for size in history:
-                rows[f"{size:,} benign"] = measure(subject, benign(rng), size)
-        with contextlib.ExitStack() as stack:
-            rows[f"{attack_length:,} attack"] = measure(
-                Subject(store, stack, profile=profile), attack(rng), attack_length
-            )
+        cases = {f"{size:,} benign": (benign(rng), size) for size in history}
+        cases[f"{attack_length:,} attack"] = attack(rng), attack_length
+        rows = dict(zip(cases, measure(store, profile, list(cases.values())), strict=True))
         for name, row in rows.items():
             table.add_row(store, name, *(f"{figure:,.0f}" for figure in row))
         spreads = (f"{max(column) / min(column):.2f}" for column in zip(*rows.values(), strict=True))

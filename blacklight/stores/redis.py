@@ -20,7 +20,7 @@ from collections.abc import Mapping, Sequence
 from ..errors import ConfigError
 from ..verdict import Verdict
 from .base import Rules, Sketch, Store
-from .matching import Entry, candidates, decide
+from .matching import Entry, Recent, candidates, decide
 from .redis_client import Client
 from .redis_ledger import FLAGGED, UNDECIDED, Admission, Ledger, Ticket
 from .redis_shards import Shards
@@ -75,21 +75,24 @@ class RedisStore(Store):
         sketches, tickets = [sketch for sketch, _ in queries], [ticket for _, ticket in queries]
         all_lists = self._shards.post(sketches, tickets, admission)
         wanted: set[int] = set()
-        for sketch, lists in zip(sketches, all_lists, strict=True):
-            wanted |= candidates(sketch, lists, self._rules)
+        for (sketch, ticket), lists in zip(queries, all_lists, strict=True):
+            wanted |= candidates(sketch, lists, self._rules, self._recent(ticket))
         entries, ids = self._shards.fetch(wanted.difference(ticket.number for ticket in tickets))
         for sketch, ticket in queries:
             entries[ticket.number], ids[ticket.number] = Entry(sketch, False), ticket.first_id
 
         verdicts = {}
         for (sketch, ticket), lists in zip(queries, all_lists, strict=True):
-            window = ticket.window
-            recent = window.recent(ticket.floor, ticket.head, ticket.number) if self._rules.crowds else None
-            verdict = decide(sketch, ticket.query_id, lists, entries, self._rules, recent)
+            verdict = decide(sketch, ticket.query_id, lists, entries, self._rules, self._recent(ticket))
             if (match := verdict.match_id) is not None:
-                verdict = dataclasses.replace(verdict, match_id=ids.get(match) or window.query_id(match))
+                verdict = dataclasses.replace(
+                    verdict, match_id=ids.get(match) or ticket.window.query_id(match)
+                )
             verdicts[ticket.number], entries[ticket.number] = verdict, Entry(sketch, verdict.flagged)
         return verdicts
+
+    def _recent(self, ticket: Ticket) -> Recent | None:
+        return ticket.window.recent(ticket.floor, ticket.head, ticket.number) if self._rules.crowds else None
 
     def _settle(
         self, queries: Mapping[int, tuple[Sketch, Ticket]], verdicts: Mapping[int, Verdict], epoch: bytes

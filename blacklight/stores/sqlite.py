@@ -91,14 +91,13 @@ class _Transaction:
         tokens = sketch[: rules.tokens].tolist()
         found = self._lists(tokens)
         lists = [found.get(token, ()) for token in tokens]
-        entries, ids = {}, {}
+        recent = self._recent() if rules.crowds else None
+        wanted, entries, ids = candidates(sketch, lists, rules, recent), {}, {}
         select = "SELECT number, id, flagged, sketch FROM entries WHERE number"
-        for number, query_id, flagged, words in self._select(select, candidates(sketch, lists, rules)):
+        for number, query_id, flagged, words in self._select(select, wanted):
             entries[number], ids[number] = Entry(np.frombuffer(words, _WORD), bool(flagged)), query_id
         self._last_id += 1
-        verdict = decide(
-            sketch, self._last_id, lists, entries, rules, self._recent() if rules.crowds else None
-        )
+        verdict = decide(sketch, self._last_id, lists, entries, rules, recent)
         if verdict.reason != "repeat":
             self._record(sketch, verdict.flagged, dict(zip(tokens, lists, strict=True)))
         if (match := verdict.match_id) is None:

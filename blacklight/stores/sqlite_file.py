@@ -96,7 +96,8 @@ class SqliteFile:
             connection.execute(f"PRAGMA synchronous = {self._location.sync}")
             connection.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
             connection.execute(f"PRAGMA journal_size_limit = {2 * _LOG_PAGES * _PAGE_SIZE}")
-            connection.execute("PRAGMA cache_size = -16000")
+            # Pages are rarely wanted twice, and a large cache measured slower than a small one.
+            connection.execute("PRAGMA cache_size = -500")
         except BaseException:
             connection.close()
             raise

@@ -38,7 +38,7 @@ def test_texts_get_the_same_verdicts_however_short(shared_uri, profile):
     """Short texts have few hashes and empty views, so their sketches are padded with zeros."""
     rng = np.random.default_rng(0)
     words = [
-        *"the of and it was not but a".split(),
+        *["the", "of", "and", "it", "was", "not", "but", "a"],
         *(f"{a}{b}" for a in "bdfgk" for b in ("ar", "on", "ux")),
     ]
     texts = []
