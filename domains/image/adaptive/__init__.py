@@ -1,12 +1,14 @@
 """Attackers who know of the defence: attacks of their own, and options that wrap any attack."""
 
 from ..attack import Attack
+from ..attacks.masked_nes import MaskedNes
 from ..attacks.oars_hsja import OarsHopSkipJump
 from ..attacks.oars_nes import OarsNes
 from ..attacks.oars_qeba import OarsQeba
 from ..attacks.oars_square import OarsSquare
 from ..attacks.oars_surfree import OarsSurFree
 from ..attacks.smooth_nes import SmoothNes
+from ..attacks.warped_nes import WarpedNes
 from .attacker import Attacker
 
 __all__ = ["ADAPTIVE_ATTACKS", "Attacker"]
@@ -19,4 +21,6 @@ ADAPTIVE_ATTACKS: dict[str, Attack] = {
     "oars-surfree": Attack(OarsSurFree(), "l2", targeted=False),
     "oars-square": Attack(OarsSquare(), "linf", targeted=False),
     "smooth-nes": Attack(SmoothNes(), "linf", targeted=False),
+    "warped-nes": Attack(WarpedNes(), "linf"),
+    "masked-nes": Attack(MaskedNes(), "l2"),
 }

@@ -1,0 +1,64 @@
+"""NES on disguised probes: what the attacks that are aimed at the hardened profile share."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..instance import Image, Instance, length
+from ..oracle import Oracle
+
+
+@dataclass(frozen=True)
+class DisguisedNes(ABC):
+    """Regresses the target's margin on each probe's noise, over many rounds, since one answer says little.
+
+    No probe mirrors another, and the disguise grows for as long as more than `refusals` of them are refused.
+
+    Attributes:
+        strengths: The least, the first and the most that the disguise is scaled by.
+        memory: About how many answers the gradient is averaged over.
+    """
+
+    refusals: float = 0.4
+    strengths: tuple[float, float, float] = (0.2, 1.0, 8.0)
+    samples: int = 32
+    memory: int = 2000
+    step: float = 0.005
+
+    @abstractmethod
+    def probes(self, image: Image, strength: float, rng: np.random.Generator) -> tuple[Image, Image]:
+        """`samples` queries, and the noise in each."""
+
+    def __call__(self, oracle: Oracle, instance: Instance, rng: np.random.Generator) -> Iterator[Image]:
+        image = instance.source if instance.initial is None else instance.initial
+        (least, strength, most), gradient, usual = self.strengths, np.zeros_like(image), None
+        while True:
+            queries, noise = self.probes(image, strength, rng)
+            scores = oracle.scores(queries)
+            answered = ~np.isnan(scores[:, 0])
+            strength = min(max(strength * math.exp(0.2 * (1 - answered.mean() - self.refusals)), least), most)
+            if not answered.any():
+                continue
+            # The margin goes on responding where a probability has saturated.
+            rivals = np.delete(scores[answered], instance.target, axis=1)
+            margins = scores[answered, instance.target] - np.logaddexp.reduce(rivals, axis=1)
+            usual = margins.mean() if usual is None else usual
+            gradient *= 1 - len(margins) / self.memory
+            gradient += np.tensordot((margins - usual).astype(np.float32), noise[answered], axes=1)
+            usual += (margins.mean() - usual) * min(1, len(margins) / 64)
+            image = _within_budget(image + self.step * gradient / (np.abs(gradient).mean() + 1e-12), instance)
+            yield image
+
+
+def _within_budget(image: Image, instance: Instance) -> Image:
+    if instance.norm != "l2":
+        return instance.clamp(image)
+    change = image.clip(0, 1) - instance.source
+    return instance.source + change * min(
+        1, instance.epsilon * math.sqrt(change.size) / (length(change) + 1e-12)
+    )
