@@ -23,6 +23,11 @@ _MIN_COSINE = 0.5
 
 def read_neighbour_lists(path: Path) -> Synonyms:
     """From gzipped JSON Lines with the fields `word` and `neighbours`."""
+    if not path.exists():
+        raise ConfigError(
+            f"{path} is missing from the data folder. Name a folder of reviews alone with --reviews, "
+            "or add --packaged for stand-ins."
+        )
     try:
         with gzip.open(path, "rt", encoding="utf-8") as file:
             rows = (json.loads(line) for line in file if line.strip())

@@ -8,7 +8,9 @@ from blacklight_domains.text import BlacklightWrapper, recipes
 
 # isort: split
 # Only now, since a plain first import of TextAttack downloads data.
+from textattack import AttackArgs, Attacker
 from textattack.attack_results import FailedAttackResult, SuccessfulAttackResult
+from textattack.datasets import Dataset
 from textattack.goal_functions import TargetedClassification, UntargetedClassification
 from textattack.models.wrappers import ModelWrapper
 from textattack.shared import AttackedText
@@ -59,6 +61,15 @@ def test_a_rejection_is_constant_and_meets_no_goal(label, targeted, tfidf, imdb)
     results, _ = goal.get_results([AttackedText(text) for text in others[1:]])
     assert {(result.output, result.score) for result in [first, *results]} == {(label, 0)}
     assert not set(inner.seen) & set(others)
+
+
+def test_textattacks_own_attacker_goes_through_examples_of_both_labels(tfidf, short_reviews, stand_ins):
+    pairs = [next((r.text, r.label) for r in short_reviews if r.label == label) for label in (0, 1)]
+    wrapper = BlacklightWrapper(Recording(tfidf))
+    arguments = AttackArgs(num_examples=2, silent=True, disable_stdout=True)
+    results = Attacker(recipes.deepwordbug(wrapper, stand_ins), Dataset(pairs), arguments).attack_dataset()
+    assert [type(result) for result in results] == [FailedAttackResult] * 2
+    assert wrapper.queries - wrapper.rejected == 2
 
 
 def test_answers_beside_a_rejection_are_the_models_own(tfidf, imdb):

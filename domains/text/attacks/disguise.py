@@ -9,7 +9,7 @@ import numpy as np
 from .oracle import Answer, Oracle
 
 # Words of padding for each word of the text.
-_PADDING = (0, 1, 2, 4, 8)
+PADDING_FACTORS = (0, 1, 2, 4, 8)
 
 
 def pad(text: str, factor: int, padding: Sequence[str], rng: np.random.Generator) -> str:
@@ -35,18 +35,18 @@ class DisguisedOracle:
         self._level = 0
 
     def ask(self, text: str) -> Answer | None:
-        for _ in _PADDING:
-            query = disguise(text, _PADDING[self._level], self._padding, self._rng)
+        for _ in PADDING_FACTORS:
+            query = disguise(text, PADDING_FACTORS[self._level], self._padding, self._rng)
             if answer := self._oracle.ask(query):
                 return answer
-            self._level = min(self._level + 1, len(_PADDING) - 1)
+            self._level = min(self._level + 1, len(PADDING_FACTORS) - 1)
         return None
 
     def deliver(self, candidates: Iterable[str]) -> str | None:
         """The first candidate that the guarded model misclassifies in its own word order."""
         for candidate in candidates:
             # A rejected delivery would give the order away, so it gets all the padding at once.
-            answer = self._oracle.ask(pad(candidate, _PADDING[-1], self._padding, self._rng))
+            answer = self._oracle.ask(pad(candidate, PADDING_FACTORS[-1], self._padding, self._rng))
             if answer is not None and answer.misclassified:
                 return candidate
         return None
