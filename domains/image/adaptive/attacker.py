@@ -127,5 +127,5 @@ def _scale_steps(search: Search, scale: float) -> Search:
     steps = {name: getattr(search, name) * scale for name in _STEPS if hasattr(search, name)}
     if not steps or not dataclasses.is_dataclass(search):
         raise ConfigError(f"{type(search).__name__} estimates no gradient, so it has no step to scale")
-    scaled: Search = dataclasses.replace(search, **steps)  # type: ignore[type-var]
+    scaled: Search = dataclasses.replace(search, **steps)
     return scaled

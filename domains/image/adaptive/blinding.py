@@ -19,7 +19,7 @@ from ..instance import Image, clip
 
 
 def _noise(image: Image, deviation: float, rng: np.random.Generator) -> Image:
-    return image + deviation * gaussian(rng, 1, image.shape)[0]
+    return image + deviation * gaussian(rng, 1, image.shape).reshape(image.shape)
 
 
 def _shift(image: Image, share: float, rng: np.random.Generator) -> Image:

@@ -39,8 +39,9 @@ def gradient(model: Model, instance: Instance, image: Image) -> Image:
         moved = cells == np.arange(first, first + size)[:, None, None, None]
         margins.append(_margins(model, instance, image + np.float32(_DIFFERENCE) * moved))
         first += size
-    slopes: Image = (np.concatenate(margins) - _margins(model, instance, image[None])) / _DIFFERENCE
-    return slopes[cells]
+    rises = np.concatenate(margins) - _margins(model, instance, image[None])
+    slopes: Image = rises[cells] / _DIFFERENCE
+    return slopes
 
 
 def _margins(model: Model, instance: Instance, images: Image) -> Image:
@@ -67,7 +68,7 @@ def pgd(slope_at: Gradient, instance: Instance) -> Iterator[Image]:
         if (fresh := slope_at(image)) is not None:
             slope = fresh
         direction = np.sign(slope) if instance.norm == "linf" else unit(slope) * math.sqrt(slope.size)
-        image = project(instance, image - _PGD_STEP * instance.epsilon * direction)
+        image = project(instance, (image - _PGD_STEP * instance.epsilon * direction).astype(np.float32))
         yield image
 
 
