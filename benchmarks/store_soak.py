@@ -1,10 +1,10 @@
 """Does memory stay level once a history is at max_entries?
 
-    python benchmarks/store_soak.py [--profile hardened] [--max-entries 3000] [--turnovers 12]
+    python benchmarks/store_soak.py [--profile hardened] [--max-entries 1000] [--turnovers 20]
 
 A quarter of the traffic is an attack, on a new picture in each turnover of the history. The store's size is
-taken after each turnover: the file for SQLite, and `used_memory` for Redis. The worker's resident memory
-holds the memory store, and shows that the others keep nothing in the worker.
+taken after each turnover: the file for SQLite, and its keys' `MEMORY USAGE` for Redis. The worker's
+resident memory holds the memory store, and shows that the others keep nothing in the worker.
 """
 
 import contextlib
@@ -17,6 +17,12 @@ from rich.table import Table
 from stores import STORES, Subject, attack, benign
 
 
+def held(subject):
+    # Redis's `used_memory` also counts buffers of its own, which at this size would hide a leak or mimic one.
+    keys = [(node.client, key) for node in subject.nodes for key in node.client.keys("*")]
+    return sum(client.memory_usage(key, samples=0) for client, key in keys) if keys else subject.held()
+
+
 def soak(store, profile, max_entries, turnovers):
     """Megabytes in the store and in the worker, after each turnover."""
     rng, sizes = np.random.default_rng(0), []
@@ -26,14 +32,14 @@ def soak(store, profile, max_entries, turnovers):
             probes = attack(rng)
             for _ in range(-(-max_entries // 32)):
                 subject.detector.check_batch([*benign(rng)(24), *probes(8)])
-            sizes.append((subject.held() / 1e6, psutil.Process().memory_info().rss / 1e6))
+            sizes.append((held(subject) / 1e6, psutil.Process().memory_info().rss / 1e6))
     return sizes
 
 
 @click.command(help=__doc__.partition("\n")[0])
 @click.option("--profile", type=click.Choice(["standard", "hardened"]), default="standard")
-@click.option("--max-entries", type=click.IntRange(min=100), default=3000)
-@click.option("--turnovers", type=click.IntRange(min=5), default=12)
+@click.option("--max-entries", type=click.IntRange(min=100), default=1000)
+@click.option("--turnovers", type=click.IntRange(min=5), default=20)
 def main(profile, max_entries, turnovers):
     table = Table(
         "store", "MB in", "when first full", "after 3 turnovers", "most later", "at the end", "growth"

@@ -79,8 +79,11 @@ class Subject:
         return self._used() - self._empty
 
     def cpu(self):
+        return time.process_time() + sum(self.node_cpu())
+
+    def node_cpu(self):
         usage = [node.client.info("cpu") for node in self.nodes]
-        return time.process_time() + sum(used["used_cpu_sys"] + used["used_cpu_user"] for used in usage)
+        return [used["used_cpu_sys"] + used["used_cpu_user"] for used in usage]
 
     def time(self, check, queries):
         """Seconds by the clock and of CPU."""
