@@ -14,6 +14,7 @@ from pathlib import Path
 
 import click
 import numpy as np
+import psutil
 import services
 from PIL import Image
 from rich.console import Console
@@ -64,12 +65,14 @@ CASES = [
 ]
 
 
-def measure(ports, build, count):
-    """Milliseconds for each of `count` requests, a column a port."""
+def measure(ports, build, count, worker):
+    """Milliseconds for each of `count` requests, a column a port, and of the worker's CPU for one."""
     rng = np.random.default_rng(0)
     clients = [services.Client(port) for port in ports]
     times = np.empty((WARM_UP + count, len(clients)))
-    for row in times:
+    for index, row in enumerate(times):
+        if index == WARM_UP:
+            cpu = sum(worker.cpu_times()[:2])
         body, headers = build(rng)
         for column in rng.permutation(len(clients)):
             start = time.perf_counter()
@@ -77,13 +80,15 @@ def measure(ports, build, count):
             row[column] = 1000 * (time.perf_counter() - start)
             if status != 200:
                 raise RuntimeError(f"status {status}: {answer!r}")
-    return times[WARM_UP:]
+    return times[WARM_UP:], 1000 * (sum(worker.cpu_times()[:2]) - cpu) / count
 
 
 @click.command(help=__doc__)
 @click.option("--requests", "count", default=2000, help="Requests for each row.")
 def main(count):
-    table = Table("Request", "Store", "Direct p50", "Direct p99", "Added p50", "Added p99", "Ratio p50")
+    table = Table(
+        "Request", "Store", "Direct p50", "Direct p99", "Added p50", "Added p99", "Ratio p50", "Proxy CPU"
+    )
     table.caption = f"Milliseconds, {count} requests a row"
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         (direct,) = services.free_ports(1)
@@ -103,12 +108,17 @@ def main(count):
             "redis": stack.enter_context(services.redis_server(folder)),
         }
         for name, preset, store, build in CASES:
-            with services.serve(folder, direct, "--preset", preset, "--store", stores[store]) as (port, *_):
-                times = measure([direct, port], build, count)
+            with services.serve(folder, direct, "--preset", preset, "--store", stores[store]) as (
+                port,
+                _,
+                log,
+            ):
+                worker = psutil.Process(json.loads(log.read_text().splitlines()[-1])["pid"])
+                times, cpu = measure([direct, port], build, count, worker)
             (base_50, ours_50), (base_99, ours_99) = np.percentile(times, [50, 99], axis=0)
-            figures = (base_50, base_99, ours_50 - base_50, ours_99 - base_99)
-            table.add_row(name, store, *(f"{figure:.2f}" for figure in figures), f"{ours_50 / base_50:.1f}")
-    Console(width=120).print(table)
+            figures = (base_50, base_99, ours_50 - base_50, ours_99 - base_99, ours_50 / base_50, cpu)
+            table.add_row(name, store, *(f"{figure:.2f}" for figure in figures))
+    Console(width=130).print(table)
 
 
 if __name__ == "__main__":
