@@ -21,7 +21,7 @@ def show(name, detector, queries, target):
 
 
 def main(data):
-    # The fingerprint flags about 0.1% of reviews, nearly all of them reposts, which leaves less for the radii.
+    # The fingerprint flags about 0.1% of reviews, mostly reposts, which leaves less for the radii.
     vectors = get_featurizer("text", vectors=data / GLOVE)
     show("imdb", Detector(vectors), training_reviews()[:8000], 0.001)
     for task in ("cifar10", "mnist", "gtsrb"):

@@ -21,7 +21,14 @@ def main(data: str) -> None:
     for most in (1, 2, 4):
         with mock.patch.object(disguise, "PADDING_FACTORS", [min(f, most) for f in disguise.PADDING_FACTORS]):
             (result,) = evaluate_text(
-                "pad-shuffle", data=data, resources=resources, defences=hardened, instances=20, progress=False
+                "pad-shuffle",
+                data=data,
+                resources=resources,
+                defences=hardened,
+                instances=20,
+                max_words=120,
+                max_queries=400,
+                progress=False,
             )
         wins = sum(run.rejection is not None and run.rejection.success for run in result.runs)
         print(f"at most {most} words of padding per word: {wins} of {len(result.runs)} won", flush=True)

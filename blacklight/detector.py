@@ -164,7 +164,7 @@ class Detector:
     def fingerprint(self, query: Any) -> NDArray[np.uint32]:
         """The query's hashes in ascending order. Nothing is recorded."""
         hashes = self._sketcher.sketch(query)[1 : 1 + self._parameters.hashes]
-        return hashes[hashes != 0]
+        return hashes[: np.count_nonzero(hashes)]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a memory history to a file, atomically. The key is not written."""

@@ -7,6 +7,7 @@ import os
 import secrets
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,12 +54,12 @@ class Salt:
 
     Attributes:
         offsets: What is added to each position or column before it is quantised.
-        weights: What each level is multiplied by in a window's score, or in a row's code.
+        weights: What each level is multiplied by in a window's score (16 bits), or in a row's code (32).
         keys: Two words for the windows' hash, two for the digest's, then the digest's NH keys.
     """
 
     offsets: NDArray[np.uint8]
-    weights: NDArray[np.uint16] | NDArray[np.uint32]
+    weights: NDArray[Any]
     keys: NDArray[np.uint64]
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from collections.abc import Sequence
@@ -23,7 +24,8 @@ from .stores.base import Rules, Sketch
 _UINT8 = np.dtype(np.uint8)
 _UINT32 = np.dtype(np.uint32)
 # Threads pay only when a query's work dwarfs passing the GIL around, and a batch's dwarfs starting them.
-_SLOW_QUERY = 20e-6
+_TRIAL_QUERIES = 3
+_SLOW_QUERY = 40e-6
 _SLOW_BATCH = 2e-3
 
 
@@ -103,11 +105,13 @@ class Sketcher:
         return out
 
     def sketch_all(self, queries: Sequence[Any]) -> list[Sketch]:
-        """The sketches of a batch, made on all cores when the first two show that this is worth it."""
-        sketches = self._sketch_range(queries, range(min(1, len(queries))))
-        started = time.perf_counter()
-        sketches += self._sketch_range(queries, range(1, min(2, len(queries))))
-        cost, rest = time.perf_counter() - started, range(2, len(queries))
+        """The sketches of a batch, made on all cores when the first few show that this is worth it."""
+        sketches, cost = [], math.inf
+        for position in range(min(_TRIAL_QUERIES, len(queries))):
+            started = time.perf_counter()
+            sketches += self._sketch_range(queries, range(position, position + 1))
+            cost = min(cost, time.perf_counter() - started)
+        rest = range(len(sketches), len(queries))
         if cost < _SLOW_QUERY or cost * len(rest) < _SLOW_BATCH or (threads := min(_cores(), len(rest))) < 2:
             return sketches + self._sketch_range(queries, rest)
         shares = [rest[len(rest) * n // threads : len(rest) * (n + 1) // threads] for n in range(threads)]

@@ -70,7 +70,7 @@ def _has_detail(levels: Bytes, offsets: Bytes, start: int, window: int, channels
     lanes, span = 1, channels
     while span < LANES:
         lanes, span = lanes | lanes << span, 2 * span
-    stride = max(channels, np.uint32(LANES) // np.uint32(channels) * channels)
+    stride = max(channels, int(np.uint32(LANES) // np.uint32(channels)) * channels)
     for channel in range(min(channels, window)):
         least, most, at = 0xFFFF, 0, channel
         while at < window:

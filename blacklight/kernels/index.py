@@ -91,7 +91,7 @@ def _count_votes(
     """Fill `ballots` with `votes << 32 | entry` for the entries in these lists, and say how many."""
     total = 0
     for column in range(first, last):
-        total += min(np.int64(search[1, column]), depth)
+        total += min(int(search[1, column]), depth)
     size = 4
     while size < 2 * total:
         size *= 2
@@ -99,7 +99,7 @@ def _count_votes(
         table[slot] = -1
     count = 0
     for column in range(first, last):
-        for row in range(min(np.int64(search[1, column]), depth)):
+        for row in range(min(int(search[1, column]), depth)):
             entry = _entry(search[3 + row, column], state)
             slot = entry * 0x9E3779B1 >> 15 & size - 1
             while table[slot] >= 0 and ballots[table[slot]] & 0xFFFFFFFF != entry:

@@ -122,7 +122,7 @@ def scores_within(code: _Code, sums: Any, start: Any, window: Any, low: Any, spa
 def floor_range(
     code: _Code, levels: Any, start: Any, offsets: Any, phase: Any, quantum: Any, lanes: Any
 ) -> Any:
-    """Over the lanes whose bit is set, the extremes of level * quantum - offset + 256, as most << 16 | least."""
+    """Of level * quantum - offset + 256 in the lanes whose bit is set: most << 16 | least."""
     floors = code.ir.mul(code.widen(code.load(levels, start, I8), I16), code.spread(quantum, I16))
     floors = code.ir.sub(floors, code.widen(code.load(offsets, phase, I8), I16))
     floors = code.ir.add(floors, code.spread(I64(256), I16))

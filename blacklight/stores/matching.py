@@ -72,10 +72,10 @@ def _crowded(
     older = sorted(_older_cellmates(lists, recent, rules) & entries.keys())
     codes = np.array([entries[entry].sketch[rules.tokens : -1] for entry in older], np.uint32)
     bits = np.hstack([distances(code, _as_words(codes)), distances(code, _as_words(recent.codes))])
-    present = code.reshape(rules.views, -1).any(axis=1)
+    views = code.reshape(rules.views, -1)
     for crowd in rules.crowds:
         apart = bits[crowd.view, len(older) if crowd.recent else 0 :]
-        if present[crowd.view] and np.count_nonzero(apart <= crowd.bits) >= crowd.count:
+        if views[crowd.view].any() and np.count_nonzero(apart <= crowd.bits) >= crowd.count:
             place = bits.shape[1] - 1 - int(apart[::-1].argmin())
             nearest = older[place] if place < len(older) else recent.first + place - len(older)
             return nearest, "near" if crowd.count == 1 else "crowd"

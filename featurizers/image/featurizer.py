@@ -120,7 +120,9 @@ class ImageFeaturizer(Featurizer):
             pixels, alpha = pixels[:, :, :-1], pixels[:, :, -1:]
             if self._background is not None:
                 share = alpha / np.float32(255)
-                pixels = np.rint(pixels * share + np.float32(self._background) * (1 - share)).astype(np.uint8)
+                pixels = np.rint(
+                    pixels * share + np.array(self._background, np.float32) * (1 - share)
+                ).astype(np.uint8)
         if self._size is not None and pixels.shape[:2] != self._size:
             image = Image.fromarray(pixels if pixels.shape[2] == 3 else pixels[:, :, 0])
             pixels = np.atleast_3d(np.asarray(image.resize(self._size[::-1], Image.Resampling.BILINEAR)))

@@ -140,7 +140,8 @@ def _from_lines(read: list[bytes], stream: IO[bytes], columns: int, promised: in
     """The text formats. gensim's reader stops at a token with a space in it, which GloVe's files have."""
     if columns == 0:
         raise ValueError("it is not in word2vec, GloVe or fastText .vec format")
-    words, rows = [], []
+    words: list[str] = []
+    rows: list[NDArray[np.float32]] = []
     for lines in (read, stream):
         for line in filter(bytes.strip, lines):
             fields = line.rsplit(None, columns)

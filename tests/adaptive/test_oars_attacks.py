@@ -36,7 +36,19 @@ def signs(rng, count):
     return rng.choice((-1, 1), (count, *GREY.shape)).astype(np.float32)
 
 
-@pytest.mark.parametrize("name", ADAPTIVE_ATTACKS)
+# These rely on what a convolutional network ignores, and the demo's model is not one.
+DISGUISED = ("warped-nes", "masked-nes")
+
+
+@pytest.mark.parametrize("name", DISGUISED)
+def test_each_disguised_attack_fools_resnet_behind_the_standard_profile(name, data_dir):
+    results = evaluate_image(
+        "cifar10", name, data=data_dir, instances=2, max_queries=4000, history=50, progress=False
+    )
+    assert results[0].row()["success_defended"] > 0
+
+
+@pytest.mark.parametrize("name", [name for name in ADAPTIVE_ATTACKS if name not in DISGUISED])
 def test_each_attack_fools_a_real_model_behind_the_standard_profile(name):
     task = demo_task()
     (result,) = evaluate_image(task, name, instances=3, max_queries=4000, history=50, progress=False)

@@ -154,6 +154,7 @@ def test_imports_point_one_way(folder, forbidden):
 def test_a_verdict_loads_no_heavy_extra():
     code = (
         "import sys, blacklight; blacklight.Detector('text').check('a'); blacklight.Detector('image')\n"
-        "print(sorted({'torch', 'gensim', 'transformers', 'textattack', 'redis', 'sklearn'} & {*sys.modules}))"
+        "heavy = {'torch', 'gensim', 'transformers', 'textattack', 'redis', 'sklearn'}\n"
+        "print(sorted(heavy & {*sys.modules}))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

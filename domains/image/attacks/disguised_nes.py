@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..instance import Image, Instance, length
+from ..instance import Image, Instance, clip, length
 from ..oracle import Oracle
 
 
@@ -59,6 +59,5 @@ def _within_budget(image: Image, instance: Instance) -> Image:
     if instance.norm != "l2":
         return instance.clamp(image)
     change = image.clip(0, 1) - instance.source
-    return instance.source + change * min(
-        1, instance.epsilon * math.sqrt(change.size) / (length(change) + 1e-12)
-    )
+    change *= min(1, instance.epsilon * math.sqrt(change.size) / (length(change) + 1e-12))
+    return clip(instance.source + change)

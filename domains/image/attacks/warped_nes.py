@@ -50,7 +50,8 @@ class WarpedNes(DisguisedNes):
         rows = _reflect(points.imag + (self.shift * down + 0.5) * height, height)
         columns = _reflect(points.real + (self.shift * across + 0.5) * width, width)
         places = (np.arange(count)[:, None, None] * height + rows) * width + columns
-        return images.reshape(count * height * width, -1).take(places, axis=0)
+        warped: Image = images.reshape(count * height * width, -1).take(places, axis=0)
+        return warped
 
 
 def _reflect(positions: NDArray[np.float64], side: int) -> NDArray[np.intp]:
