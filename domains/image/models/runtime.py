@@ -44,7 +44,8 @@ def onnx_model(serialised: bytes) -> Model:
 
 def folded(weights: Weights, convolution: str, norm: str, epsilon: float = 1e-5) -> tuple[Image, Image]:
     """The kernel and bias that do the work of a convolution and the batch norm after it."""
-    scale: Image = weights[f"{norm}.weight"] / np.sqrt(weights[f"{norm}.running_var"] + np.float32(epsilon))
+    deviation = np.sqrt(weights[f"{norm}.running_var"] + epsilon).astype(np.float32)
+    scale = weights[f"{norm}.weight"] / deviation
     kernel = weights[f"{convolution}.weight"] * scale[:, None, None, None]
     return kernel, weights[f"{norm}.bias"] - scale * weights[f"{norm}.running_mean"]
 
