@@ -48,3 +48,50 @@ def folded(weights: Weights, convolution: str, norm: str, epsilon: float = 1e-5)
     kernel = weights[f"{convolution}.weight"] * scale[:, None, None, None]
     bias = weights[f"{norm}.bias"] - scale * weights[f"{norm}.running_mean"]
     return kernel.astype(np.float32), bias.astype(np.float32)
+
+
+class Graph:
+    """Builds a convolutional network from its weights. Values are passed around by name."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._onnx = require("onnx", "image-eval")
+        self._shape = shape
+        self._nodes: list[Any] = []
+        self._constants: list[Any] = []
+        self.input = "images"
+
+    def node(self, operator: str, *inputs: str, **attributes: Any) -> str:
+        output = f"value{len(self._nodes)}"
+        self._nodes.append(self._onnx.helper.make_node(operator, inputs, [output], **attributes))
+        return output
+
+    def convolve(
+        self, value: str, kernel: Image, bias: Image, stride: int = 1, groups: int = 1, pad_end: bool = False
+    ) -> str:
+        """`pad_end` pads a strided convolution as TensorFlow does, with the odd pixel at the end."""
+        after = kernel.shape[-1] // 2
+        before = after - (stride - 1) if pad_end else after
+        constants, pads = (self._constant(kernel), self._constant(bias)), [before, before, after, after]
+        return self.node("Conv", value, *constants, strides=[stride] * 2, pads=pads, group=groups)
+
+    def relu6(self, value: str) -> str:
+        return self.node("Clip", value, self._constant(np.array(0)), self._constant(np.array(6)))
+
+    def dense(self, value: str, matrix: Image, bias: Image) -> str:
+        return self.node(
+            "Gemm", self.node("Flatten", value), self._constant(matrix), self._constant(bias), transB=1
+        )
+
+    def compile(self, output: str) -> Model:
+        helper, number = self._onnx.helper, self._onnx.TensorProto.FLOAT
+        height, width, channels = self._shape
+        entry = helper.make_tensor_value_info(self.input, number, ["count", channels, height, width])
+        logits = helper.make_tensor_value_info(output, number, ["count", "classes"])
+        graph = helper.make_graph(self._nodes, "victim", [entry], [logits], self._constants)
+        model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
+        return onnx_model(model.SerializeToString())
+
+    def _constant(self, array: Image) -> str:
+        name = f"constant{len(self._constants)}"
+        self._constants.append(self._onnx.numpy_helper.from_array(array.astype(np.float32), name))
+        return name
