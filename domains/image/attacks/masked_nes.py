@@ -1,4 +1,4 @@
-"""The strongest attack that we know on the hardened profile, written with knowledge of all but the key."""
+"""NES on probes that keep almost nothing of what the hardened profile's views compare."""
 
 from __future__ import annotations
 
