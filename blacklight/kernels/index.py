@@ -23,7 +23,7 @@ Codes = NDArray[np.uint64]
 # The cells of `state`.
 TAIL, HEAD, LAST_ID, CAPACITY, TOKENS, HASHES, THRESHOLD, ALLOW_REPEATS, DEPTH, SHORTLIST = range(10)
 # From RULES on, each four cells are a crowd's view, count, radius in bits, and whether it is recent.
-RECENT, CELL_DEPTH, RULES = range(10, 13)
+GLANCE, RECENT, CELL_DEPTH, RULES = range(10, 14)
 # The cells of an entry's row. FLAGGED has the flag in its lowest bit, and the digest's high half above.
 ID, TIME, FLAGGED, COLUMNS = range(4)
 REASONS = (None, "repeat", "overlap", "near", "crowd")
@@ -153,6 +153,14 @@ def _best_match(
         matched, shared = _compare(sketch, size, leader & 0xFFFFFFFF, postings, state)
         if matched:
             return True, shared, leader & 0xFFFFFFFF
+
+    _walk(sketch, 1, 1 + size, state[GLANCE], postings, state, search)
+    leader = _take_best(ballots, _count_votes(search, 1, 1 + size, state[GLANCE], state, table, ballots))
+    unread = 0
+    for column in range(1, 1 + size):
+        unread += search[1, column] == state[GLANCE]
+    if not _enough((leader >> 32) + unread, size, state):
+        return False, _compare(sketch, size, leader & 0xFFFFFFFF, postings, state)[1], 0
 
     depth = state[DEPTH]
     _walk(sketch, 1, 1 + size, depth, postings, state, search)
@@ -322,10 +330,10 @@ def observe(
     ) * tokens >= 0xFFFFFFFF:
         return False, 0, 0, 0, FULL
 
-    search = np.empty((4 + depth, tokens), np.uint32)
-    size = 0
     for column in range(tokens):
         prefetch(heads, _bucket(sketch[column], heads))
+    search = np.empty((4 + depth, tokens), np.uint32)
+    size = 0
     for column in range(tokens):
         search[0, column] = heads[_bucket(sketch[column], heads)] if sketch[column] else 0
         search[1, column] = 0
@@ -368,5 +376,8 @@ def observe(
     state[HEAD] = entry + 1
     state[TAIL] = max(state[TAIL], entry + 1 - capacity)
     # One token per query, chosen by the keyed digest, keeps every chain short and cannot be dodged.
-    _prune(sketch[sketch[-1] % tokens], heads, postings, state)
+    # A token whose list was read to its end has nothing to lose.
+    column = sketch[-1] % tokens
+    if search[0, column] >= _live(state)[0]:
+        _prune(sketch[column], heads, postings, state)
     return flagged, overlap, state[LAST_ID], match_id, reason

@@ -27,6 +27,8 @@ Sketch = NDArray[np.uint32]
 # The bounds on a search: entries read from each list, and entries compared in full.
 DEPTH = 32
 SHORTLIST = 8
+# So many entries from each list are usually enough to rule out a match.
+GLANCE = 4
 # The hardened profile compares the last RECENT entries, and CELL_DEPTH from each cell.
 RECENT = 4096
 CELL_DEPTH = 8

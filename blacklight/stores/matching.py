@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..kernels.coarse import distances
 from ..verdict import Verdict
-from .base import CELL_DEPTH, DEPTH, SHORTLIST, Rules, Sketch
+from .base import CELL_DEPTH, DEPTH, GLANCE, SHORTLIST, Rules, Sketch
 
 # For each token of a sketch, the ids of the newest DEPTH live entries that hold it, newest first.
 Lists = Sequence[Sequence[int]]
@@ -51,6 +51,11 @@ def _leader(lists: Lists, size: int, rules: Rules) -> list[int]:
 
 def _shortlist(lists: Lists, size: int, rules: Rules) -> list[int]:
     """Entries that could match come first, then those in most lists, then the newest."""
+    votes = Counter(chain.from_iterable(ids[:GLANCE] for ids in lists))
+    most, leader = max(zip(votes.values(), votes, strict=True), default=(0, None))
+    if not _enough(most + sum(len(ids) >= GLANCE for ids in lists), size, rules):
+        # Nothing can match, whatever lies deeper. One comparison gives the verdict an overlap.
+        return [] if leader is None else [leader]
     votes = Counter(chain.from_iterable(lists))
     # A full list may hold an older entry past its end, which counts towards the votes that it could have.
     ends = sorted(ids[-1] for ids in lists if len(ids) == DEPTH)

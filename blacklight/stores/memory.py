@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..errors import ConfigError
 from ..kernels import index
 from ..verdict import Verdict
-from .base import CELL_DEPTH, DEPTH, RECENT, SHORTLIST, Rules, Sketch, Store
+from .base import CELL_DEPTH, DEPTH, GLANCE, RECENT, SHORTLIST, Rules, Sketch, Store
 
 _FIRST_CAPACITY = 256
 # Postings are numbered in 32 bits. Half of the range is left for numbering between two rebuilds.
@@ -129,7 +129,7 @@ class MemoryStore(Store):
             rules.threshold,
             rules.allow_repeats,
         ]
-        state += [DEPTH, SHORTLIST, RECENT, CELL_DEPTH]
+        state += [DEPTH, SHORTLIST, GLANCE, RECENT, CELL_DEPTH]
         for crowd in rules.crowds:
             state += [crowd.view, crowd.count, crowd.bits, crowd.recent]
         ring = _Ring(
