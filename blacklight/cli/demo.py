@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 
+from .._extras import require
 from .._figures import check_target
 from .._terminal import print_rows
 from ..errors import ConfigError
@@ -34,6 +35,7 @@ def demo(domains: tuple[str, ...], plot: Path, seed: int, as_json: bool) -> None
 
     DOMAIN is image or text; the default is all that are installed. Nothing is downloaded.
     """
+    require("matplotlib", "demo")
     check_target(plot)
     with contextlib.redirect_stdout(sys.stderr):
         results = evaluate(_scenarios(domains or domain_names()), seed=seed, trace=True)
