@@ -12,6 +12,8 @@ from blacklight.kernels.jit import kernel, reads, writes
 
 Pixels = NDArray[np.uint8]
 MAX_PIXELS = 128_000_000
+# Resampling needs tables as long as a side, so a thin image could cost more than any square one.
+_MAX_SIDE = 1_000_000
 # How far floats may lie outside `bounds`, in grey levels. Unclipped probes stay within both limits, and
 # images on another scale pass at least one.
 _WORST_OVERSHOOT = 255.0
@@ -19,6 +21,8 @@ _MEAN_OVERSHOOT = 12.75
 
 
 def refuse_huge(height: int, width: int) -> None:
+    if max(height, width) > _MAX_SIDE:
+        raise InvalidQuery(f"the image is {width}x{height}, past the limit of {_MAX_SIDE:,} pixels a side")
     if height * width > MAX_PIXELS:
         raise InvalidQuery(
             f"the image is {width}x{height}, past the limit of {MAX_PIXELS // 10**6} megapixels"

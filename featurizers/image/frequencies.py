@@ -16,6 +16,7 @@ import functools
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
 from blacklight.kernels.jit import helper, kernel, reads
 from blacklight.kernels.lanes import weighted_rows
@@ -27,6 +28,8 @@ U64 = np.uint64
 _SIDE, _COLOUR_SIDE, _WIDTH = 32, 11, 512
 # Rows of pixels are transformed this many at a time, so that they stay in the processor's cache.
 _BAND = 32
+# A longer side is averaged down first, which bounds the tables of cosines.
+_LONGEST = 2048
 # Amplitudes under this many grey levels are rounding noise, and are not raised.
 _FLOOR = np.float32(0.02)
 
@@ -125,4 +128,8 @@ def _views(pixels: Pixels, down: Floats, across: Floats) -> Floats:
 
 
 def frequency_bands(pixels: Pixels) -> Floats:
+    height, width, channels = pixels.shape
+    if height > _LONGEST or width > _LONGEST:
+        image = Image.fromarray(pixels if channels == 3 else pixels[:, :, 0])
+        pixels = np.atleast_3d(np.asarray(image.reduce((-(-width // _LONGEST), -(-height // _LONGEST)))))
     return _views(np.ascontiguousarray(pixels), _cosines(pixels.shape[0]), _cosines(pixels.shape[1]))

@@ -147,3 +147,9 @@ def test_hardened_text_flags_shuffles_and_rewrites(rng):
     for query in (" ".join(rng.permutation(words)), " ".join(rewritten)):
         for profile, reason in (("standard", None), ("hardened", "near")):
             assert reasons(Detector("text", profile=profile, key=b"k"), [*texts, query])[-1] == reason
+
+
+def test_an_enlarged_image_is_near_its_original(rng):
+    image = rng.integers(0, 256, (40, 50, 3), dtype=np.uint8)
+    enlarged = image.repeat(3, axis=0).repeat(100, axis=1)
+    assert reasons(Detector("image", profile="hardened", key=b"k"), [image, enlarged]) == [None, "near"]

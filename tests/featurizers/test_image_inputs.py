@@ -195,6 +195,7 @@ BAD = [
     (b"%!PS-Adobe-3.0 EPSF-3.0\n%%BoundingBox: 0 0 9 9\n", "not an image"),
     (None, "not an image"),
     (declaring(12_000, 12_000), "128 megapixels"),
+    (declaring(2_000_000, 1), "pixels a side"),
     (declaring(60_000, 60_000), "128 megapixels"),
 ]
 
