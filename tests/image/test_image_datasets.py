@@ -61,7 +61,12 @@ def test_standard_mnist(tmp_path, place, suffix):
     assert dataset.labels.tolist() == LABELS
 
 
-@pytest.mark.parametrize("damaged", [idx(DIGITS[..., 0])[:-5], b"\0\0", gzip.compress(idx(DIGITS))[:99]])
+@pytest.mark.parametrize(
+    "damaged",
+    [idx(DIGITS[..., 0])[:-5], b"\0\0", gzip.compress(idx(DIGITS))[:99]],
+    # The bytes hold the time of compression, and parallel workers must agree on the names of tests.
+    ids=lambda value: value if isinstance(value, str) else "file",
+)
 def test_damaged_mnist_is_named(tmp_path, damaged):
     (tmp_path / "t10k-images-idx3-ubyte").write_bytes(damaged)
     (tmp_path / "t10k-labels-idx1-ubyte").write_bytes(idx(np.uint8(LABELS)))
