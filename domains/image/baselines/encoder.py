@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import os
-import sys
 from typing import Any
 
 import numpy as np
 
-from blacklight._cache import cache_dir
 from blacklight._extras import require
-from blacklight.errors import BlacklightError
 
 from ..adaptive.blinding import TRANSFORMS, Blinding
 from ..data import Dataset, to_floats
-from ..data.archives import read_arrays
 from ..instance import Model
+from ..models.cached import cached_model
 from ..models.runtime import Graph, Weights
 
 # Part of the cached file's name: raise it whenever the network or its training changes.
@@ -30,17 +26,7 @@ _MAX_STEPS = 750
 
 def similarity_encoder(train: Dataset) -> Model:
     """Maps an image and its blinded copies close together, and different images `_MARGIN` apart."""
-    path = cache_dir() / f"similarity-encoder-v{_VERSION}-{train.digest()}.npz"
-    try:
-        return _build(read_arrays(path), train.images.shape[1:])
-    except (FileNotFoundError, BlacklightError, KeyError):
-        print(f"Training a similarity encoder on {len(train):,} images, kept in {path}", file=sys.stderr)
-    weights = _train(train)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = path.with_suffix(f".{os.getpid()}.npz")
-    np.savez(unfinished, allow_pickle=False, **weights)
-    unfinished.replace(path)
-    return _build(weights, train.images.shape[1:])
+    return cached_model(f"similarity-encoder-v{_VERSION}", "a similarity encoder", train, _train, _build)
 
 
 def _build(weights: Weights, shape: tuple[int, ...]) -> Model:

@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 import math
-import os
-import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from blacklight._cache import cache_dir
 from blacklight._extras import require
-from blacklight.errors import BlacklightError
 
 from ..data import Dataset, to_floats
-from ..data.archives import read_arrays
 from ..instance import Model
+from .cached import cached_model
 from .runtime import Graph, Weights, folded
 
 # Part of the cached file's name: raise it whenever the network or its training changes.
@@ -30,14 +25,7 @@ _MAX_STEPS = 2000
 
 def small_cnn(train: Dataset) -> Model:
     """Three convolutions of stride 2 and two dense layers. Only training needs torch."""
-    path = cache_dir() / f"small-cnn-v{_VERSION}-{train.digest()}.npz"
-    try:
-        return _build(read_arrays(path), train.images.shape[1:])
-    except (FileNotFoundError, BlacklightError, KeyError):
-        print(f"Training a network on {len(train):,} images; it is kept in {path}", file=sys.stderr)
-    weights = _train(train)
-    _save(weights, path)
-    return _build(weights, train.images.shape[1:])
+    return cached_model(f"small-cnn-v{_VERSION}", "a network", train, _train, _build)
 
 
 def _build(weights: Weights, shape: tuple[int, ...]) -> Model:
@@ -87,10 +75,3 @@ def _train(train: Dataset) -> Weights:
             optimiser.step()
             schedule.step()
     return {name: tensor.numpy() for name, tensor in network.state_dict().items()}
-
-
-def _save(weights: Weights, path: Path) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".{os.getpid()}.npz")
-    np.savez(partial, allow_pickle=False, **weights)
-    partial.replace(path)
