@@ -19,8 +19,8 @@ from .._figures import check_target
 from .._terminal import print_rows, printable
 from ..detector import Detector
 from ..evaluation import Defence, DefenceFactory, Result, Scenario
+from ..evaluation.defence import Queries
 from ..evaluation.harness import HISTORY, MIX
-from ..evaluation.scenario import Queries
 from .options import FILE, MATCHING_OPTIONS, POSITIVE, PROFILES, Command, decorate, without_none
 
 __all__ = ["EvaluationOptions", "evaluation_options"]

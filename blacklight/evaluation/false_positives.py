@@ -7,8 +7,8 @@ from typing import Any
 
 from .._progress import Progress
 from ..errors import ConfigError
+from .defence import DefenceFactory, Queries
 from .intervals import wilson
-from .scenario import DefenceFactory, Queries
 from .seeds import derive_key
 from .traffic import BenignPool
 from .watcher import close_defence

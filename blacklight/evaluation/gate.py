@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ..errors import BlacklightError, ConfigError
-from .runs import Run
-from .scenario import Defence, Outcome, Queries
+from .defence import Defence, Queries
+from .runs import Outcome, Run
 from .watcher import Watcher
 
 

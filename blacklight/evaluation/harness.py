@@ -13,11 +13,12 @@ from typing import Any
 
 from .._progress import Progress
 from ..errors import ConfigError
+from .defence import DefenceFactory
 from .gate import BudgetExhausted, Gate
 from .metrics import Result
 from .resume import Cell, Journal
-from .runs import InstanceResult, Run
-from .scenario import DefenceFactory, Instance, Outcome, Scenario
+from .runs import InstanceResult, Outcome, Run
+from .scenario import Instance, Scenario
 from .seeds import derive_key, derive_seed
 from .traffic import BenignPool
 from .watcher import close_defence

@@ -10,6 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """How an attack ended, judged on the undefended model."""
+
+    success: bool
+    measures: Mapping[str, float] = field(default_factory=dict)
+    example: Any = None
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """Every verdict of a run in order, benign traffic included, and the first attack queries."""

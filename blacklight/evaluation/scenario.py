@@ -4,31 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
-
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING, Any
 
 from ..errors import ConfigError
+from .defence import DefenceFactory, Queries
+from .gate import Gate
+from .runs import Outcome
 
 if TYPE_CHECKING:
     import click
-
-    from .gate import Gate
-
-Queries: TypeAlias = Sequence[Any] | NDArray[Any]
-
-
-class Defence(Protocol):
-    """Anything that judges queries in order, such as a `Detector`.
-
-    Each answer has `flagged`, and may have `overlap` and `reason`. A defence that tells accounts apart can
-    also define `check_benign`, which then receives the other users' traffic.
-    """
-
-    def check_batch(self, queries: Any, /) -> Sequence[Any]: ...
-
-
-DefenceFactory: TypeAlias = Callable[[bytes], Defence]
 
 
 @dataclass(frozen=True)
@@ -42,15 +26,6 @@ class Instance:
     id: str
     data: Any
     originals: Sequence[Any] = ()
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How an attack ended, judged on the undefended model."""
-
-    success: bool
-    measures: Mapping[str, float] = field(default_factory=dict)
-    example: Any = None
 
 
 @dataclass(frozen=True)

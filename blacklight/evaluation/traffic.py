@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .scenario import Queries
+from .defence import Queries
 
 
 def digest(query: Any) -> bytes:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InvalidQuery
-from .runs import Run, Trace
-from .scenario import Defence, Outcome
+from .defence import Defence
+from .runs import Outcome, Run, Trace
 
 
 def close_defence(defence: Defence) -> None:

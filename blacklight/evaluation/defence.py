@@ -1,0 +1,23 @@
+"""What the harness asks of a defence."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias
+
+from numpy.typing import NDArray
+
+Queries: TypeAlias = Sequence[Any] | NDArray[Any]
+
+
+class Defence(Protocol):
+    """Anything that judges queries in order, such as a `Detector`.
+
+    Each answer has `flagged`, and may have `overlap` and `reason`. A defence that tells accounts apart can
+    also define `check_benign`, which then receives the other users' traffic.
+    """
+
+    def check_batch(self, queries: Any, /) -> Sequence[Any]: ...
+
+
+DefenceFactory: TypeAlias = Callable[[bytes], Defence]
