@@ -1,10 +1,11 @@
 """Blacklight protects a deployed classifier from query-based black-box attacks."""
 
+from ._extras import require as require_extra
 from .detector import Detector
 from .errors import BlacklightError, ConfigError, InvalidQuery, QueryRejected, StoreUnavailable
 from .featurizer import Featurizer
 from .guarding import guard
-from .parameters import Crowd, Parameters, Preset
+from .parameters import Crowd, Parameters, Preset, crowd_table
 from .registry import get_featurizer, register_featurizer
 from .verdict import Verdict
 
@@ -20,7 +21,9 @@ __all__ = [
     "QueryRejected",
     "StoreUnavailable",
     "Verdict",
+    "crowd_table",
     "get_featurizer",
     "guard",
     "register_featurizer",
+    "require_extra",
 ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +51,14 @@ class Featurizer(ABC):
         Or several such views, as the rows of a matrix. A view of zeros means that there is too little to say.
         """
         return None
+
+    def other_readings(self, query: Any) -> Sequence[Any]:
+        """What else a model's pipeline might make of a decoded query, each in the form that `decode` gives.
+
+        A query is flagged when any of its readings matches any reading of an earlier query. Each costs a
+        sketch and a place in the history, so give only those that differ, and at most 15.
+        """
+        return ()
 
     def with_key(self, key: bytes) -> Featurizer:
         """The featurizer that a detector should use, given a secret derived from its key. Return a copy."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blacklight import InvalidQuery
-from blacklight.kernels.jit import kernel, reads, writes
+from blacklight.kernels import kernel, reads, writes
 
 Pixels = NDArray[np.uint8]
 MAX_PIXELS = 128_000_000

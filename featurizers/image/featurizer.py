@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from blacklight import ConfigError, Featurizer, InvalidQuery, Parameters
-from blacklight.kernels.jit import kernel, reads
+from blacklight.kernels import kernel, reads
 
 from .arrays import MAX_PIXELS, Pixels, as_array, as_bytes, channels_last
 from .files import exact_content, open_image, pixels_of, read_file

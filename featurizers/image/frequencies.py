@@ -18,8 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from blacklight.kernels.jit import helper, kernel, reads
-from blacklight.kernels.lanes import weighted_rows
+from blacklight.kernels import helper, kernel, reads, weighted_rows
 
 from .arrays import Pixels
 

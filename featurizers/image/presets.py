@@ -1,7 +1,6 @@
 """The paper's four image tasks. `benchmarks/radii.py` finds the hardened profile's radii."""
 
-from blacklight import Parameters, Preset
-from blacklight.parameters import crowd_table
+from blacklight import Parameters, Preset, crowd_table
 
 # Found on CIFAR-10, and used for all colour photographs.
 PHOTOGRAPHS = crowd_table(

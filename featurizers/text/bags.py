@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blacklight.kernels.jit import inline, kernel, reads
+from blacklight.kernels import inline, kernel, reads
 
 from .words import U64, Ids, find_slot, index_words, scramble, word_ids
 

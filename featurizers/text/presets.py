@@ -1,7 +1,6 @@
 """The paper's text task. `benchmarks/radii.py` finds the hardened profile's radii."""
 
-from blacklight import Parameters, Preset
-from blacklight.parameters import crowd_table
+from blacklight import Parameters, Preset, crowd_table
 
 _WORDS = ((0.284, 0.334, 0.311, 0.372, 0.387), (0.309, 0.37, 0.336, 0.401, 0.409))
 _MEANING = (0.247, 0.292, 0.266, 0.319, 0.333)

@@ -14,8 +14,7 @@ from typing import IO, Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from blacklight import ConfigError
-from blacklight._extras import require
+from blacklight import ConfigError, require_extra
 
 from .words import Ids, index_words, word_ids
 
@@ -60,7 +59,7 @@ def _table(source: Any, tokenizer: Any) -> Table:
         if not path.is_dir():
             return _from_file(path)
         try:
-            source = require("transformers", "transformers").AutoModel.from_pretrained(
+            source = require_extra("transformers", "transformers").AutoModel.from_pretrained(
                 path, local_files_only=True
             )
         except (OSError, ValueError) as error:
@@ -83,7 +82,7 @@ def _from_transformers(model: Any, tokenizer: Any) -> Table:
     """The tokens that are whole words. Others get a keyed vector, so a word is never spelt out in pieces."""
     if tokenizer is None:
         try:
-            tokenizers = require("transformers", "transformers").AutoTokenizer
+            tokenizers = require_extra("transformers", "transformers").AutoTokenizer
             tokenizer = tokenizers.from_pretrained(model.name_or_path, local_files_only=True)
         except (OSError, ValueError) as error:
             raise ConfigError("this model's tokenizer was not found: pass it as tokenizer=") from error
@@ -116,7 +115,7 @@ def _from_file(path: Path) -> Table:
             second = stream.readline(1 << 20)
             if _count_numbers(second) >= int(header[1]):
                 return _from_lines([second], stream, int(header[1]), int(header[0]))
-        loader = require("gensim.models", "vectors").KeyedVectors.load_word2vec_format
+        loader = require_extra("gensim.models", "vectors").KeyedVectors.load_word2vec_format
         vectors = loader(str(path.resolve()), binary=True, unicode_errors="replace")
         return [word or "" for word in vectors.index_to_key], vectors.vectors
     except ConfigError:

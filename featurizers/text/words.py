@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blacklight.kernels.jit import inline, kernel, reads
-from blacklight.kernels.lanes import load_word, store_word
+from blacklight.kernels import inline, kernel, load_word, reads, store_word
 
 from .folding import fold
 
