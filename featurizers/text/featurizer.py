@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import numbers
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,9 @@ from numpy.typing import NDArray
 from blacklight import ConfigError, Featurizer, InvalidQuery
 
 from .bags import bags
+from .fields import read_fields
 from .presets import CROWDS_WITH_VECTORS, IMDB
+from .truncation import Truncation, load_tokenizer
 from .vectors import NO_VECTORS, load_vocabulary
 from .words import Ids, embed, word_ids
 
@@ -23,36 +26,53 @@ if TYPE_CHECKING:
 
 
 class Decoded:
-    __slots__ = ("ids", "text")
+    """The texts that the model reads, the ids of all their words, and the query as it came."""
 
-    def __init__(self, text: str, ids: Ids) -> None:
-        self.text = text
+    __slots__ = ("content", "ids", "texts")
+
+    def __init__(self, texts: tuple[str, ...], ids: Ids, content: Any) -> None:
+        self.texts = texts
         self.ids = ids
+        self.content = content
 
 
 class TextFeaturizer(Featurizer):
-    """A vector for each word. docs/featurizers.md says what counts as a word.
+    """A vector for each word. docs/text.md says what counts as a word.
+
+    A query is a str, or several as a tuple, a list or a mapping: a pair, or a row of a table.
 
     Args:
         vectors: A word2vec, GloVe or fastText file, gensim KeyedVectors, or a transformers model or its
             folder. Words without a vector, and all words when this is None, get one drawn from the key.
-        tokenizer: The tokenizer of a transformers model, if it is not found beside the model.
-        max_length: A text of more characters is refused.
+        tokenizer: A transformers tokenizer or its folder, if it is not found beside the model in `vectors`.
+        max_tokens: Where the model's tokenizer truncates. What lies beyond is then left out here too.
+        max_length: A query of more characters is refused.
     """
 
     parameters = IMDB.parameters
     by_rows = True
     takes_text = True
 
-    def __init__(self, *, vectors: Any = None, tokenizer: Any = None, max_length: int = 100_000) -> None:
-        if isinstance(max_length, bool) or not isinstance(max_length, int) or max_length < 1:
-            raise ConfigError(f"max_length must be a positive number of characters, not {max_length!r}")
-        if vectors is None and tokenizer is not None:
-            raise ConfigError("tokenizer goes with a transformers model in vectors")
+    def __init__(
+        self,
+        *,
+        vectors: Any = None,
+        tokenizer: Any = None,
+        max_tokens: int | None = None,
+        max_length: int = 100_000,
+    ) -> None:
+        self._max_length = _positive("max_length", max_length, "characters")
+        if vectors is None and max_tokens is None and tokenizer is not None:
+            raise ConfigError("tokenizer goes with max_tokens, or with a transformers model in vectors")
+        self._truncation = None
+        if max_tokens is not None:
+            max_tokens = _positive("max_tokens", max_tokens, "tokens")
+            self._truncation = Truncation(
+                load_tokenizer(vectors if tokenizer is None else tokenizer), max_tokens
+            )
         self._vocabulary = NO_VECTORS if vectors is None else load_vocabulary(vectors, tokenizer)
         if vectors is not None:
             self.parameters = dataclasses.replace(self.parameters, crowds=CROWDS_WITH_VECTORS)
-        self._max_length = max_length
         self._key = 0
 
     def with_key(self, key: bytes) -> TextFeaturizer:
@@ -61,19 +81,21 @@ class TextFeaturizer(Featurizer):
         return keyed
 
     def decode(self, query: Any) -> Decoded:
-        if not isinstance(query, str):
-            if type(query) is Decoded:
-                return query
-            raise InvalidQuery(f"a text query must be a str, not {type(query).__name__}")
-        if len(query) > self._max_length:
+        if type(query) is Decoded:
+            return query
+        texts, content = ((query,), query) if isinstance(query, str) else read_fields(query)
+        if (length := sum(map(len, texts))) > self._max_length:
             raise InvalidQuery(
-                f"the text has {len(query):,} characters, past the limit max_length={self._max_length}"
+                f"the text has {length:,} characters, past the limit max_length={self._max_length}"
             )
-        ids = word_ids(query)
+        if self._truncation is not None:
+            texts = self._truncation.cut(texts)
+        text = " ".join(texts)
+        ids = word_ids(text)
         if ids.size == 0:
             # Texts without a word, such as ":-)" and "?!", are told apart by their characters.
-            ids = np.array([ord(character) for character in "".join(query.split()) or " "], np.uint64)
-        return Decoded(query, ids)
+            ids = np.array([ord(character) for character in "".join(text.split()) or " "], np.uint64)
+        return Decoded(texts, ids, content)
 
     def featurize(self, query: Any) -> NDArray[np.uint8]:
         known = self._vocabulary
@@ -81,15 +103,24 @@ class TextFeaturizer(Featurizer):
 
     def coarse(self, query: Any) -> NDArray[np.float32]:
         known, decoded = self._vocabulary, self.decode(query)
-        return bags(decoded.text, decoded.ids, known.slots, known.vectors, known.columns, self._key)
+        return bags(
+            " ".join(decoded.texts), decoded.ids, known.slots, known.vectors, known.columns, self._key
+        )
 
     def content(self, query: Any) -> Any:
-        return query.text if type(query) is Decoded else query
+        return self.decode(query).content
 
     def describe(self) -> Mapping[str, Any]:
-        return {"vectors": self._vocabulary.checksum}
+        pinned = {} if self._truncation is None else {"truncation": self._truncation.description}
+        return {"vectors": self._vocabulary.checksum, **pinned}
 
     def read(self, path: Path, **options: Any) -> Iterator[Record]:
         from .reading import read
 
         return read(path, **options)
+
+
+def _positive(name: str, value: object, unit: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ConfigError(f"{name} must be a positive number of {unit}, not {value!r}")
+    return int(value)

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from blacklight import ConfigError, require_extra
 
+from .truncation import load_tokenizer
 from .words import Ids, index_words, word_ids
 
 Table = tuple[Sequence[str], NDArray[Any]]
@@ -80,12 +81,7 @@ def _table(source: Any, tokenizer: Any) -> Table:
 
 def _from_transformers(model: Any, tokenizer: Any) -> Table:
     """The tokens that are whole words. Others get a keyed vector, so a word is never spelt out in pieces."""
-    if tokenizer is None:
-        try:
-            tokenizers = require_extra("transformers", "transformers").AutoTokenizer
-            tokenizer = tokenizers.from_pretrained(model.name_or_path, local_files_only=True)
-        except (OSError, ValueError) as error:
-            raise ConfigError("this model's tokenizer was not found: pass it as tokenizer=") from error
+    tokenizer = load_tokenizer(model if tokenizer is None else tokenizer)
     embeddings = model.get_input_embeddings() if hasattr(model, "get_input_embeddings") else model
     matrix = embeddings.weight.detach().cpu().float().numpy()
     rows = {token: row for token, row in tokenizer.get_vocab().items() if row < len(matrix)}
