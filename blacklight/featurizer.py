@@ -60,6 +60,14 @@ class Featurizer(ABC):
         """
         return ()
 
+    def fit(self, queries: Sequence[Any]) -> Featurizer:
+        """A copy that is fitted to a benign sample. Calibration calls this first, with the raw queries."""
+        return self
+
+    def fitted_options(self) -> Mapping[str, Any]:
+        """What `fit` learnt, as options that make this featurizer again. A configuration file keeps them."""
+        return {}
+
     def with_key(self, key: bytes) -> Featurizer:
         """The featurizer that a detector should use, given a secret derived from its key. Return a copy."""
         return self

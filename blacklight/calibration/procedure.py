@@ -40,6 +40,7 @@ class Calibration:
         chosen: How the chosen fingerprint did there, without the hardened profile's rules.
         curve: The chosen window and quantum at every threshold.
         held_back_rate: False positives of a real detector on the other part, as the mean over fresh keys.
+        featurizer: The one that the parameters go with. It has been fitted to the sample.
     """
 
     parameters: Parameters
@@ -52,6 +53,7 @@ class Calibration:
     chosen: Candidate
     curve: Sequence[Candidate]
     held_back_rate: float
+    featurizer: Featurizer | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @property
     def held_back_interval(self) -> tuple[float, float]:
@@ -112,7 +114,7 @@ class Calibration:
 
 
 def calibrate(
-    featurizer: Featurizer,
+    featurizer: str | Featurizer,
     queries: Iterable[Any],
     *,
     target_fpr: float = 0.001,
@@ -120,10 +122,8 @@ def calibrate(
     seed: int = 0,
 ) -> Calibration:
     """The most sensitive parameters that flag at most `target_fpr` of benign traffic like `queries`."""
-    sample = Sample(featurizer, seed)
-    for query in queries:
-        sample.add(query)
-    return calibrate_sample(sample, featurizer.parameters, target_fpr, profile=profile)
+    sample = Sample.of(featurizer, queries, seed)
+    return calibrate_sample(sample, sample.featurizer.parameters, target_fpr, profile=profile)
 
 
 def calibrate_sample(
@@ -178,6 +178,7 @@ def calibrate_sample(
         chosen=chosen,
         curve=next(curve for curve in curves if chosen in curve),
         held_back_rate=_held_back_rate(sample, fitted, held_back, parameters, profile, progress),
+        featurizer=sample.featurizer,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,8 +11,10 @@ from numpy.typing import NDArray
 
 from ..content import exact_bytes
 from ..detector import Detector
+from ..errors import ConfigError, InvalidQuery
 from ..evaluation.seeds import derive_key
 from ..featurizer import Featurizer
+from ..registry import get_featurizer
 from ..sketcher import as_levels
 
 Features: TypeAlias = NDArray[np.uint8]
@@ -27,6 +30,22 @@ class Sample:
         self.bytes_held = 0
         self._detector = Detector(featurizer, key=derive_key(seed, "sample"))
         self._seen: set[tuple[bytes, int]] = set()
+
+    @classmethod
+    def of(cls, featurizer: str | Featurizer, queries: Iterable[Any], seed: int) -> Sample:
+        """All of these queries, with the featurizer fitted to them."""
+        if isinstance(featurizer, str):
+            featurizer = get_featurizer(featurizer)
+        if not isinstance(featurizer, Featurizer):
+            raise ConfigError("featurizer must be a registered name or an instance of a Featurizer subclass")
+        queries = list(queries)
+        sample = cls(featurizer.fit(queries), seed)
+        for position, query in enumerate(queries):
+            try:
+                sample.add(query)
+            except InvalidQuery as error:
+                raise InvalidQuery(f"query {position} of the sample: {error}") from error
+        return sample
 
     def __len__(self) -> int:
         return len(self.queries)

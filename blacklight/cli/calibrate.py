@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import importlib.util
+import itertools
 import json
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,8 @@ from .._terminal import print_rows, printable
 from ..config import read_config, write_config
 from ..detector import Detector
 from ..errors import ConfigError, InvalidQuery
+from ..featurizer import Featurizer
+from ..logs import Record
 from ..logs.sources import Sources
 from ..parameters import Parameters
 from ..registry import get_featurizer
@@ -76,13 +79,14 @@ def calibrate(
     settings = kept | settings | dict(choice.overrides)
     if "hashes" in choice.overrides:
         settings.pop("threshold", None)
-    featurizer = get_featurizer(name, **options)
+    featurizer, records = _fitted(get_featurizer(name, **options), sources, max_queries)
+    options |= featurizer.fitted_options()
     given: Any = {option: settings[option] for option in settings.keys() & _PARAMETERS}
     start = Detector(featurizer, key=b"only its parameters are used", **given).parameters
     start = dataclasses.replace(start, crowds=given.get("crowds", featurizer.parameters.crowds))
 
     sample = Sample(featurizer, seed)
-    unreadable = _read_into(sample, sources, max_queries)
+    unreadable = _read_into(sample, records, sources, max_queries)
     profile = settings.get("profile", "standard")
     found = calibrate_sample(
         sample, start, target_fpr, fixed=choice.overrides, profile=profile, progress=True
@@ -132,11 +136,21 @@ def _plot_target(plot: Path | None, output: Path) -> Path | None:
     return plot
 
 
-def _read_into(sample: Sample, sources: Sources, most: int) -> int:
+def _fitted(featurizer: Featurizer, sources: Sources, most: int) -> tuple[Featurizer, Iterator[Record]]:
+    """The featurizer, fitted to the first queries if it learns from them, and all the records."""
+    records = iter(sources.records(featurizer))
+    if type(featurizer).fit is Featurizer.fit:
+        return featurizer, records
+    first = list(itertools.islice(records, most))
+    fitted = featurizer.fit([record.query for record in first if record.error is None])
+    return fitted, itertools.chain(first, records)
+
+
+def _read_into(sample: Sample, records: Iterator[Record], sources: Sources, most: int) -> int:
     """Fill the sample, and return the number of entries that could not be read."""
     unreadable = 0
     with Progress("queries read") as progress:
-        for record in sources.records(sample.featurizer):
+        for record in records:
             if len(sample) >= most or sample.bytes_held > _MOST_BYTES_HELD:
                 limit = "--max-queries" if len(sample) >= most else f"{_MOST_BYTES_HELD >> 30} GiB of memory"
                 progress.note(f"Using the first {len(sample):,} distinct queries (the limit is {limit}).")

@@ -176,6 +176,30 @@ def test_a_strangers_featurizer_and_no_key_in_the_file(monkeypatch):
     assert "secret" not in result.output
 
 
+class Scaled(Featurizer):
+    def __init__(self, largest=None):
+        self.largest = largest
+
+    def fit(self, queries):
+        return Scaled(float(np.max(queries)))
+
+    def fitted_options(self):
+        return {"largest": self.largest}
+
+    def featurize(self, query):
+        return np.clip(np.asarray(query) / self.largest, 0, 1) * 255
+
+
+def test_a_featurizer_is_fitted_first_and_what_it_learnt_is_saved(monkeypatch):
+    monkeypatch.setattr(registry, "_registered", {})
+    register_featurizer("scaled", Scaled)
+    rows = readings(90) * 4.0
+    assert calibrate("scaled", rows, target_fpr=0.1).featurizer.largest == 1020
+    np.savetxt("sample.csv", rows, "%d", ",")
+    assert command("sample.csv", "--featurizer", "scaled", "--target-fpr", "0.1").exit_code == 0
+    assert Detector.from_config("blacklight.toml").featurizer.largest == 1020
+
+
 def test_calibrating_again_keeps_the_store(digits):
     np.save("sample.npy", digits[:30])
     write_config("a.toml", featurizer="image", options={}, settings={"store": "sqlite:///a.db", "window": 3})
