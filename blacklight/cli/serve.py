@@ -108,6 +108,9 @@ def serve(
     from ..serving.proxy import ProxySettings
     from ..serving.server import run_proxy
 
+    if not choice.chosen:
+        # It raises the usage error, which a worker could not report as one.
+        choice.resolve()
     if extractor is not None:
         # Last, so that a file in the working folder cannot stand in for an installed module.
         sys.path.append(os.getcwd())

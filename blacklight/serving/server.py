@@ -8,23 +8,19 @@ import logging
 import os
 import signal
 import socket
-import sys
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import uvicorn
-from uvicorn.config import STARTUP_FAILURE
-from uvicorn.supervisors import Multiprocess
 
-from ..errors import BlacklightError, ConfigError
+from ..errors import ConfigError
 from .events import log_event, logger
 from .proxy import Proxy, ProxySettings
+from .supervisor import SHUTDOWN_SECONDS, shared_folder, start_worker, supervise
+from .upstream import parse_upstream
 
 Address = tuple[str, int]
 
-_METRICS_DIR = "PROMETHEUS_MULTIPROC_DIR"
-_SHUTDOWN_SECONDS = 30
 # With uvicorn's 5 seconds, a worker on a busy machine could be killed as hung while it is still starting.
 _SILENT_SECONDS = 30
 
@@ -35,23 +31,22 @@ def run_proxy(
     """Serve until SIGINT or SIGTERM. `log_stream` is "stdout" or "stderr"."""
     if operations is not None and operations[1] == address[1] != 0:
         raise ConfigError("the metrics port must differ from the proxy's port")
+    # The log quotes it, so one with a password has to be refused first.
+    parse_upstream(settings.upstream)
     # The middleware would take this for the number of workers.
     os.environ.pop("WEB_CONCURRENCY", None)
 
     with contextlib.ExitStack() as stack:
-        detector = stack.enter_context(contextlib.closing(settings.make_detector()))
-        if workers > 1 and not detector.shared:
-            raise ConfigError(
-                f"{workers} workers would each keep a history of their own, and an attacker could spread "
-                "queries over them. Give them one with --store sqlite:///PATH or --store redis://HOST"
-            )
         sockets = [stack.enter_context(_listen(at)) for at in (address, operations) if at is not None]
         operations_port = None if operations is None else sockets[1].getsockname()[1]
-        # Built here even when workers build their own, so that a bad setting is one error before any starts.
-        proxy = Proxy(settings, detector, operations_port)
-        metrics_dir = None if workers == 1 else stack.enter_context(_shared_metrics())
-        factory = functools.partial(_start_worker, settings, operations_port, metrics_dir)
-        config = _config(factory if workers > 1 else lambda: proxy, workers, log_stream)
+        if workers == 1:
+            detector = stack.enter_context(contextlib.closing(settings.make_detector()))
+            proxy = Proxy(settings, detector, operations_port)
+            serve = functools.partial(_serve_alone, _config(lambda: proxy, workers, log_stream), sockets)
+        else:
+            folder = stack.enter_context(shared_folder())
+            factory = functools.partial(start_worker, settings, operations_port, folder)
+            serve = functools.partial(supervise, _config(factory, workers, log_stream), sockets, folder)
         log_event(
             logging.INFO,
             "start",
@@ -61,26 +56,14 @@ def run_proxy(
             workers=workers,
             monitor=settings.monitor,
         )
-
-        if workers == 1:
-            # uvicorn raises the signal again after its shutdown, which should end in status 0.
-            signal.signal(signal.SIGTERM, signal.default_int_handler)
-            with contextlib.suppress(KeyboardInterrupt):
-                uvicorn.Server(config).run(sockets)
-            return
-        supervisor = Multiprocess(config, sockets=sockets)
-        supervisor.run()
-        if any(worker.exitcode == STARTUP_FAILURE for worker in supervisor.processes):
-            raise BlacklightError("a worker could not start: see the log")
+        serve()
 
 
-def _start_worker(settings: ProxySettings, operations_port: int | None, metrics_dir: str | None) -> Proxy:
-    try:
-        return Proxy(settings, settings.make_detector(), operations_port, metrics_dir)
-    except BlacklightError as error:
-        log_event(logging.ERROR, "worker_failure", error=str(error))
-        # The supervisor gives up on a wrong setting, and tries again while the store is down.
-        sys.exit(STARTUP_FAILURE if isinstance(error, ConfigError) else 1)
+def _serve_alone(config: uvicorn.Config, sockets: list[socket.socket]) -> None:
+    # uvicorn raises the signal again after its shutdown, which should end in status 0.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt):
+        uvicorn.Server(config).run(sockets)
 
 
 def _config(factory: Callable[[], Proxy], workers: int, log_stream: str) -> uvicorn.Config:
@@ -98,7 +81,7 @@ def _config(factory: Callable[[], Proxy], workers: int, log_stream: str) -> uvic
         access_log=False,
         server_header=False,
         date_header=False,
-        timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
+        timeout_graceful_shutdown=SHUTDOWN_SECONDS,
         timeout_worker_healthcheck=_SILENT_SECONDS,
     )
 
@@ -117,17 +100,6 @@ def _listen(address: Address) -> socket.socket:
 def _url(listener: socket.socket) -> str:
     host, port = listener.getsockname()[:2]
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-
-
-@contextlib.contextmanager
-def _shared_metrics() -> Iterator[str]:
-    """A folder for the workers' counters. prometheus_client looks for it in the environment, at import."""
-    with tempfile.TemporaryDirectory(prefix="blacklight-metrics-") as folder:
-        os.environ[_METRICS_DIR] = folder
-        try:
-            yield folder
-        finally:
-            del os.environ[_METRICS_DIR]
 
 
 def _log_config(stream: str) -> dict[str, Any]:

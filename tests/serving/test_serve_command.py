@@ -5,6 +5,7 @@ import json
 import socket
 import subprocess
 import sys
+from urllib.parse import urlsplit
 
 import psutil
 import pytest
@@ -66,11 +67,45 @@ def stopped(process):
         process.resume()
 
 
+def workers_of(serve):
+    children = psutil.Process(serve.process.pid).children()
+    return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize("starting", [False, True], ids=["serving", "starting"])
+def test_workers_give_up_the_port_when_their_supervisor_is_killed(tmp_path, upstream, starting):
+    # Importing it stands for the replay of a long history.
+    (tmp_path / "slow.py").write_text("import time\nopen('began', 'w')\ntime.sleep(600)")
+    options = ["--preset", "cifar10", "--workers", "2", "--store", f"sqlite:///{tmp_path}/history.db"]
+    serve = Serve(tmp_path, upstream, *options, *(["--extractor", "slow:f"] if starting else []))
+    workers = []
+    try:
+        wait_until(lambda: (tmp_path / "began").exists() or len(serve.events("ready")) == 2)
+        workers = workers_of(serve)
+        assert len(workers) == 2
+        # It has never built a detector, so it holds no history.
+        assert not any("llvmlite" in part.path for part in psutil.Process(serve.process.pid).memory_maps())
+        serve.process.kill()
+        wait_until(lambda: all(map(has_ended, workers)), 25)
+        socket.create_server(("127.0.0.1", urlsplit(serve.events("start")[0]["url"]).port)).close()
+    finally:
+        serve.__exit__()
+        for worker in workers:
+            if not has_ended(worker):
+                worker.kill()
+
+
 def test_workers_share_the_history_and_the_metrics(tmp_path, upstream):
     options = ["--preset", "cifar10", "--workers", "2", "--store", f"sqlite:///{tmp_path}/history.db"]
     with Serve(tmp_path, upstream, *options) as serve:
-        children = psutil.Process(serve.process.pid).children()
-        first, second = (child for child in children if "spawn_main" in " ".join(child.cmdline()))
+        first, second = workers_of(serve)
         wait_until(lambda: len(serve.events("ready")) == 2)
         # With one worker stopped, the other has to take the request.
         with stopped(second):
