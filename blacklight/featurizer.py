@@ -23,11 +23,14 @@ class Featurizer(ABC):
         by_rows: False: windows slide over single values, each tied to its position. True: `featurize` gives
             rows (words, frames), windows span whole rows, and a row means the same wherever it stands.
         takes_text: Whether queries from a request are handed over as str, and not as bytes or arrays.
+        takes_rows: Whether a row of a table in a request is handed over as a mapping of names to values, and
+            a pair of texts as a tuple. Otherwise a row of numbers is an array, and each text a query.
     """
 
     parameters: Parameters = Parameters()
     by_rows: bool = False
     takes_text: bool = False
+    takes_rows: bool = False
 
     @abstractmethod
     def featurize(self, query: Any) -> ArrayLike:

@@ -52,6 +52,7 @@ class TextFeaturizer(Featurizer):
     parameters = IMDB.parameters
     by_rows = True
     takes_text = True
+    takes_rows = True
 
     def __init__(
         self,
