@@ -25,12 +25,14 @@ class Featurizer(ABC):
         takes_text: Whether queries from a request are handed over as str, and not as bytes or arrays.
         takes_rows: Whether a row of a table in a request is handed over as a mapping of names to values, and
             a pair of texts as a tuple. Otherwise a row of numbers is an array, and each text a query.
+        max_cost: The most that `cost` allows one query, if there is a limit.
     """
 
     parameters: Parameters = Parameters()
     by_rows: bool = False
     takes_text: bool = False
     takes_rows: bool = False
+    max_cost: int | None = None
 
     @abstractmethod
     def featurize(self, query: Any) -> ArrayLike:
@@ -62,6 +64,17 @@ class Featurizer(ABC):
         sketch and a place in the history, so give only those that differ, and at most 15.
         """
         return ()
+
+    def cost(self, query: Any) -> int:
+        """How much `decode` would unpack, such as a file's pixels, found quickly and without unpacking it.
+
+        A server budgets its memory by this. Raise InvalidQuery past `max_cost`, as `decode` must too.
+        """
+        return 0
+
+    def is_single(self, array: Any) -> bool:
+        """Whether an array or tensor that stands where a batch is due is, by its shape, one query."""
+        return False
 
     def fit(self, queries: Sequence[Any]) -> Featurizer:
         """A copy that is fitted to a benign sample. Calibration calls this first, with the raw queries."""

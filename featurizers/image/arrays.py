@@ -1,32 +1,49 @@
-"""Arrays and tensors of any layout and scale, as bytes in height, width, channel order."""
+"""Arrays and tensors of any layout, in height, width, channel order."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from blacklight import InvalidQuery
-from blacklight.kernels import kernel, reads, writes
+
+from .pipeline import Pipeline, Size
 
 Pixels = NDArray[np.uint8]
-MAX_PIXELS = 128_000_000
 # Resampling needs tables as long as a side, so a thin image could cost more than any square one.
-_MAX_SIDE = 1_000_000
-# How far floats may lie outside `bounds`, in grey levels. Unclipped probes stay within both limits, and
-# images on another scale pass at least one.
-_WORST_OVERSHOOT = 255.0
-_MEAN_OVERSHOOT = 12.75
+MAX_SIDE = 1_000_000
+# A large image is worked on in bands of about this many pixels, so that no step needs a whole copy of it.
+BAND_PIXELS = 1 << 20
 
 
-def refuse_huge(height: int, width: int) -> None:
-    if max(height, width) > _MAX_SIDE:
-        raise InvalidQuery(f"the image is {width}x{height}, past the limit of {_MAX_SIDE:,} pixels a side")
-    if height * width > MAX_PIXELS:
-        raise InvalidQuery(
-            f"the image is {width}x{height}, past the limit of {MAX_PIXELS // 10**6} megapixels"
-        )
+def bands(height: int, width: int) -> Iterator[slice]:
+    rows = max(1, BAND_PIXELS // width)
+    return (slice(top, min(top + rows, height)) for top in range(0, height, rows))
+
+
+def count_pixels(height: int, width: int, limit: int, frames: int = 1) -> int:
+    """The pixels of an image, or an error if it is past a limit."""
+    if max(height, width) > MAX_SIDE:
+        raise InvalidQuery(f"the image is {width}x{height}, past the limit of {MAX_SIDE:,} pixels a side")
+    if height * width > limit:
+        raise InvalidQuery(f"the image is {width}x{height}, past {describe_limit(limit)}")
+    if height * width * frames > limit:
+        raise too_many_frames(describe_limit(limit))
+    return height * width * frames
+
+
+def describe_limit(limit: int) -> str:
+    amount = f"{limit:,} pixels" if limit % 10**6 else f"{limit // 10**6} megapixels"
+    return f"the limit of {amount} (max_pixels)"
+
+
+def too_many_frames(limit: str) -> InvalidQuery:
+    return InvalidQuery(
+        f"the image's frames together are past {limit}. If the model reads only the first, set frames='first'"
+    )
 
 
 def as_array(query: Any) -> NDArray[Any]:
@@ -40,10 +57,10 @@ def as_array(query: Any) -> NDArray[Any]:
         raise InvalidQuery("the image's rows differ in length") from error
 
 
-def channels_last(array: NDArray[Any], size: tuple[int, int] | None) -> NDArray[Any]:
+def channels_last(array: NDArray[Any], size: Size | None, limit: int) -> NDArray[Any]:
     if array.dtype.kind not in "biuf":
         raise InvalidQuery(
-            "not an image: give a PIL image, encoded bytes, a pathlib.Path or an array of numbers"
+            "not an image: give a PIL image, bytes, a binary file, a pathlib.Path or an array of numbers"
         )
     if array.size == 0:
         raise InvalidQuery("the image is an empty array")
@@ -51,7 +68,7 @@ def channels_last(array: NDArray[Any], size: tuple[int, int] | None) -> NDArray[
         array = array[0]
     if array.ndim == 1:
         # A row of a scikit-learn matrix.
-        if size is not None and array.size not in (size[0] * size[1], 3 * size[0] * size[1]):
+        if size is not None and not _is_flat_image(array.size, size):
             raise InvalidQuery(f"a flat array of {array.size} values is not an image of size={size}")
         array = array[None] if size is None else array.reshape(*size, -1)
     if array.ndim == 2:
@@ -62,59 +79,25 @@ def channels_last(array: NDArray[Any], size: tuple[int, int] | None) -> NDArray[
         raise InvalidQuery(
             f"an array of shape {array.shape} is not one image (HW, HWC or CHW, with 1 to 4 channels)"
         )
-    refuse_huge(*array.shape[:2])
+    height, width, _ = array.shape
+    if array.size > limit or array.size > MAX_SIDE:
+        count_pixels(height, width, limit)
     return array
 
 
-@kernel(reads("float32"), "float32", "float32", writes("uint8"), fastmath={"reassoc", "nsz"})
-def _scale(values: NDArray[np.float32], low: Any, factor: Any, out: Pixels) -> tuple[float, int, int]:
-    """Round to bytes. Gives the total overshoot, and how many values are far outside, and above 1."""
-    total, far, above_one = np.float32(0), np.int32(0), np.int32(0)
-    for index in range(values.size):
-        value = (values[index] - low) * factor
-        clipped = value if value > np.float32(0) else np.float32(0)
-        clipped = clipped if clipped < np.float32(255) else np.float32(255)
-        out[index] = np.int32(np.rint(clipped))
-        total += abs(value - clipped)
-        far |= np.int32(abs(value - clipped) > np.float32(_WORST_OVERSHOOT))
-        above_one |= np.int32(abs(values[index]) > np.float32(1.5))
-    return total, far, above_one  # type: ignore[return-value]
+def _is_flat_image(values: int, size: Size) -> bool:
+    return values in (size[0] * size[1], 3 * size[0] * size[1])
 
 
-def as_bytes(array: NDArray[Any], bounds: tuple[float, float]) -> Pixels:
-    if array.dtype == np.uint8:
-        return array
-    if array.dtype.kind != "f":
-        least, most = int(array.min()), int(array.max())
-        if array.dtype.kind == "b" or (least >= 0 and most == 1 and bounds[1] == 1):
-            bounds = (0, 1)
-        elif least >= 0 and most <= 255:
-            return array.astype(np.uint8)
-        elif array.dtype.kind == "u" and array.itemsize == 2:
-            bounds = (0, 65535)
-        elif least < bounds[0] or most > bounds[1]:
-            # They are not clipped, because the model's own cast might wrap them around.
-            raise InvalidQuery("the image's integers lie outside 0 to 255, and outside bounds")
-    return scale(array, bounds)
-
-
-def scale(array: NDArray[Any], bounds: tuple[float, float]) -> Pixels:
-    low, high = bounds
-    if array.itemsize > 4 and array.dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            array = array.astype(np.float32, order="C")
-    values = np.ascontiguousarray(array, np.float32).ravel()
-    out = np.empty(values.size, np.uint8)
-    overshoot, far, above_one = _scale(values, low, 255 / (high - low), out)
-    if far or not overshoot <= _MEAN_OVERSHOOT * values.size:
-        if not np.isfinite(values).all():
-            raise InvalidQuery("the image holds NaN or infinity")
-        raise InvalidQuery(
-            f"the image's values lie far outside bounds=({low:g}, {high:g}): give the featurizer the bounds "
-            "of your scale, and check images before any mean/std normalisation"
-        )
-    if not above_one and 100 < high - low < 1000 and (values % 1).any():
-        raise InvalidQuery(
-            f"the image seems to be on a scale up to 1, which bounds=({low:g}, {high:g}) would flatten"
-        )
-    return out.reshape(array.shape)
+def is_one_image(shape: tuple[int, ...], pipeline: Pipeline) -> bool:
+    """Whether an array lacks a batch axis. One that could be a batch of grey or flat images does not."""
+    size = pipeline.size
+    if len(shape) == 1:
+        return shape[0] > 0
+    if len(shape) == 2:
+        return shape == size and not _is_flat_image(shape[1], size)
+    if len(shape) != 3:
+        return False
+    if shape[2] <= 4:
+        return size is None or not _is_flat_image(shape[1] * shape[2], size)
+    return shape[0] == 3 and pipeline.mode == "RGB"

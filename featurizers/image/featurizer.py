@@ -2,44 +2,59 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from blacklight import ConfigError, Featurizer, InvalidQuery, Parameters
-from blacklight.kernels import kernel, reads
+from blacklight import Featurizer, Parameters
 
-from .arrays import MAX_PIXELS, Pixels, as_array, as_bytes, channels_last
-from .files import exact_content, open_image, pixels_of, read_file
+from .alternatives import readings_of
+from .arrays import Pixels, as_array, channels_last, count_pixels, is_one_image
+from .casts import casts, rescales_bytes
+from .files import Frame, exact_content, frame_of, frames_of
 from .frequencies import frequency_bands
+from .headers import measure
+from .opening import decoding, encoded_bytes
+from .pipeline import MAX_PIXELS, Pipeline
 from .presets import PHOTOGRAPHS
+from .rendering import render, without_alpha
 
 if TYPE_CHECKING:
     from blacklight.logs import Record
 
 _UINT8 = np.dtype(np.uint8)
-# Channels this close count as grey. Were exact equality asked for, any noise would make a grey image new.
-_GREY_SPREAD = 8
 
 
 class Decoded(NamedTuple):
     pixels: Pixels
     content: Any
+    others: Sequence[Pixels] = ()
 
 
 class ImageFeaturizer(Featurizer):
     """Flattened pixels. docs/featurizers.md has the rule for each kind of input.
 
+    The options say what the model's pipeline does. Where `cast`, `background`, `palette`, `orientation` or
+    `frames` is None, an image on which pipelines disagree is checked in each of its plausible readings.
+
     Args:
         size: The model's input as (height, width), to which images are resized. None keeps each image's own.
-        bounds: The range of floating-point pixels.
+        bounds: The range of floating-point pixels, and of integers on a scale other than 0 to 255.
         mode: "RGB" or "L" (grey), as the model takes them. "auto" reads grey images as one channel.
-        background: The colour that the model's pipeline puts behind transparent pixels. None: it drops alpha.
+        background: The colour that is put behind transparent pixels, or "drop" if alpha is dropped.
+        resize: Resize to this, and then crop `size` from the centre: the length of the shorter side,
+            (height, width), or False to crop without resizing.
+        resample: Pillow's "bilinear", "bicubic", "lanczos", "box" or "nearest"; or "opencv-linear" or
+            "opencv-nearest", which do not smooth.
+        cast: How values beyond a byte become one: "scale", "clip" or "wrap" (as by `astype("uint8")`).
+        palette: Whether the model gets a palette image's "colours" or its "indices".
+        orientation: Whether images are turned by their "exif" tag, or left as "stored".
+        frames: "first" if only the first frame of an animation is read.
+        max_pixels: An image with more pixels, in all its frames together, is refused from its header.
     """
 
     parameters = Parameters(window=50, crowds=PHOTOGRAPHS)
@@ -50,51 +65,78 @@ class ImageFeaturizer(Featurizer):
         size: int | Sequence[int] | None = None,
         bounds: Sequence[float] = (0, 1),
         mode: str = "auto",
-        background: Sequence[int] | None = None,
+        background: Sequence[int] | Literal["drop"] | None = None,
+        resize: int | Sequence[int] | Literal[False] | None = None,
+        resample: str = "bilinear",
+        cast: Literal["scale", "clip", "wrap"] | None = None,
+        palette: Literal["colours", "indices"] | None = None,
+        orientation: Literal["exif", "stored"] | None = None,
+        frames: Literal["first"] | None = None,
+        max_pixels: int = MAX_PIXELS,
     ) -> None:
-        self._size: tuple[int, int] | None = None
-        if size is not None:
-            height, width = _numbers("size", [size, size] if isinstance(size, int) else size, 2)
-            if min(height, width) < 1 or height % 1 or width % 1 or height * width > MAX_PIXELS:
-                raise ConfigError(f"size must be (height, width) in whole pixels, not {size!r}")
-            self._size = (int(height), int(width))
-        low, high = _numbers("bounds", bounds, 2)
-        if low >= high:
-            raise ConfigError(f"bounds must be (low, high) with low below high, not {bounds!r}")
-        if mode not in ("auto", "RGB", "L"):
-            raise ConfigError(f"mode must be 'auto', 'RGB' or 'L', not {mode!r}")
-        self._background = None if background is None else _numbers("background", background, 3)
-        if self._background and not all(0 <= value <= 255 for value in self._background):
-            raise ConfigError(f"background must be red, green and blue from 0 to 255, not {background!r}")
-        self._bounds = (low, high)
-        self._mode = mode
-        self._ready = None if self._size is None or mode == "auto" else (*self._size, len(mode))
+        self._pipeline = pipeline = Pipeline.checked(
+            size=size,
+            bounds=bounds,
+            mode=mode,
+            background=background,
+            resize=resize,
+            resample=resample,
+            cast=cast,
+            palette=palette,
+            orientation=orientation,
+            frames=frames,
+            max_pixels=max_pixels,
+        )
+        self.max_cost = pipeline.max_pixels
+        self._keeps_bytes = not rescales_bytes(pipeline.bounds)
+        self._ready: tuple[int, ...] | None = None
+        if pipeline.size and mode != "auto" and resize is None and self._keeps_bytes:
+            height, width = pipeline.size
+            self._ready = (height, width, len(mode)) if height * width <= max_pixels else None
 
     def decode(self, query: Any) -> Decoded | Pixels:
         kind = type(query)
         # What the model takes is what we hash, so the commonest input needs no work at all.
         if kind is np.ndarray and query.shape == self._ready and query.dtype is _UINT8:
             return query  # type: ignore[no-any-return]
+        if kind is np.ndarray:
+            return self._decode_array(query)
         if kind is Decoded:
             return query  # type: ignore[no-any-return]
         content: Any
-        if isinstance(query, str):
-            raise InvalidQuery(
-                "a str is never opened as a path or URL: give bytes, or a pathlib.Path of your own"
-            )
-        if isinstance(query, bytes | bytearray | memoryview | Path):
-            content = read_file(query) if isinstance(query, Path) else bytes(query)
-            pixels = pixels_of(open_image(content), self._bounds)
-        elif isinstance(query, Image.Image):
-            pixels, content = pixels_of(query, self._bounds), exact_content(query)
+        if isinstance(query, Image.Image):
+            with decoding():
+                frames = iter([frame_of(query, self._pipeline)])
+                content = exact_content(query)
+        elif (content := encoded_bytes(query)) is not None:
+            frames = frames_of(content, self._pipeline)
         else:
-            content = query if kind is np.ndarray else as_array(query)
-            pixels = as_bytes(channels_last(content, self._size), self._bounds)
-        return Decoded(self._as_model_sees(pixels), content)
+            return self._decode_array(as_array(query))
+        main, *others = readings_of(frames, self._pipeline)
+        return Decoded(main, content, others)
+
+    def _decode_array(self, array: NDArray[Any]) -> Decoded:
+        pipeline = self._pipeline
+        values = channels_last(array, pipeline.size, pipeline.max_pixels)
+        if values.shape[2] in (1, 3):
+            # Nearly all arrays have one reading, and are spared the search for more.
+            if values.dtype is _UINT8 and self._keeps_bytes:
+                return Decoded(render(values, without_alpha, pipeline, pipeline.size), array)
+            forms = casts(values, pipeline)
+            pixels = next(forms).pixels
+            if next(forms, None) is None:
+                return Decoded(render(pixels, without_alpha, pipeline, pipeline.size), array)
+        main, *others = readings_of([Frame(values)], pipeline)
+        return Decoded(main, array, others)
 
     def featurize(self, query: Any) -> Pixels:
         decoded = self.decode(query)
         return decoded.pixels if isinstance(decoded, Decoded) else decoded
+
+    def other_readings(self, query: Any) -> Sequence[Decoded]:
+        if type(query) is not Decoded or not query.others:
+            return ()
+        return [Decoded(pixels, pixels) for pixels in query.others]
 
     def coarse(self, query: Any) -> NDArray[np.float32]:
         return frequency_bands(self.featurize(query))
@@ -102,52 +144,28 @@ class ImageFeaturizer(Featurizer):
     def content(self, query: Any) -> Any:
         return query.content if type(query) is Decoded else query
 
+    def cost(self, query: Any) -> int:
+        pipeline = self._pipeline
+        if isinstance(query, Image.Image):
+            return count_pixels(query.height, query.width, pipeline.max_pixels)
+        if (data := encoded_bytes(query)) is not None:
+            return measure(data, pipeline).pixels
+        height, width, _ = channels_last(as_array(query), pipeline.size, pipeline.max_pixels).shape
+        return int(height * width)
+
+    def is_single(self, array: Any) -> bool:
+        return is_one_image(tuple(array.shape), self._pipeline)
+
     def describe(self) -> Mapping[str, Any]:
-        return {
-            "size": self._size,
-            "bounds": self._bounds,
-            "mode": self._mode,
-            "background": self._background,
-        }
+        options = dict(vars(self._pipeline))
+        del options["max_pixels"]
+        if options["resample"] == "bilinear":
+            del options["resample"]
+        # A stored history holds these four always, and the rest only where they are set.
+        always = ("size", "bounds", "mode", "background")
+        return {name: value for name, value in options.items() if name in always or value is not None}
 
     def read(self, path: Path, **options: Any) -> Iterator[Record]:
         from .reading import read
 
         return read(path, **options)
-
-    def _as_model_sees(self, pixels: Pixels) -> Pixels:
-        if pixels.shape[2] in (2, 4):
-            pixels, alpha = pixels[:, :, :-1], pixels[:, :, -1:]
-            if self._background is not None:
-                share = alpha / np.float32(255)
-                pixels = np.rint(
-                    pixels * share + np.array(self._background, np.float32) * (1 - share)
-                ).astype(np.uint8)
-        if self._size is not None and pixels.shape[:2] != self._size:
-            image = Image.fromarray(pixels if pixels.shape[2] == 3 else pixels[:, :, 0])
-            pixels = np.atleast_3d(np.asarray(image.resize(self._size[::-1], Image.Resampling.BILINEAR)))
-        if pixels.shape[2] == 1:
-            return np.repeat(pixels, 3, axis=2) if self._mode == "RGB" else pixels
-        pixels = np.ascontiguousarray(pixels)
-        if self._mode == "L" or (self._mode == "auto" and _is_grey(pixels.ravel())):
-            return np.atleast_3d(np.asarray(Image.fromarray(pixels).convert("L")))
-        return pixels
-
-
-@kernel(reads("uint8"))
-def _is_grey(values: Pixels) -> bool:
-    for index in range(0, values.size, 3):
-        red, green, blue = values[index], values[index + 1], values[index + 2]
-        if max(red, green, blue) - min(red, green, blue) > _GREY_SPREAD:
-            return False
-    return True
-
-
-def _numbers(name: str, value: Any, count: int) -> tuple[float, ...]:
-    try:
-        numbers = () if isinstance(value, str) else tuple(float(item) for item in value)
-    except (TypeError, ValueError):
-        numbers = ()
-    if len(numbers) != count or not all(map(math.isfinite, numbers)):
-        raise ConfigError(f"{name} must be {count} numbers, not {value!r}")
-    return numbers

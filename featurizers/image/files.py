@@ -1,83 +1,137 @@
-"""Encoded images and Pillow's images, as bytes in height, width, channel order."""
+"""The frames of encoded images and of Pillow's images, as arrays in height, width, channel order."""
 
 from __future__ import annotations
 
 import io
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from numpy.typing import NDArray
+from PIL import ExifTags, Image
 
 from blacklight import InvalidQuery
 
-from .arrays import MAX_PIXELS, Pixels, as_bytes, refuse_huge, scale
+from .arrays import BAND_PIXELS, Pixels, bands, count_pixels
+from .headers import measure
+from .opening import decoding, open_image
+from .pipeline import Pipeline
+from .webp import decode_still, is_still_webp
 
-MAX_FILE_BYTES = 1 << 30
-# Pillow's other readers are little used and little hardened, and one of them starts Ghostscript.
-_FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "PPM", "AVIF")
-
-
-def read_file(path: Path) -> bytes:
-    try:
-        if not path.is_file():
-            raise InvalidQuery(f"there is no file at {str(path)!r}")
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InvalidQuery(f"the file is past the limit of {MAX_FILE_BYTES >> 30} GiB")
-        return path.read_bytes()
-    except OSError as error:
-        raise InvalidQuery(f"cannot read {str(path)!r}: {error.strerror}") from error
+# Modes whose stored values are not the colours shown, and how many of their channels a model might take.
+_INDIRECT = {"P": 1, "PA": 1, "CMYK": 3, "YCbCr": 3, "LAB": 3, "HSV": 3}
+_UNDO = {6: 8, 8: 6}
 
 
-def open_image(data: bytes) -> Image.Image:
-    """Read the header alone."""
-    try:
-        return Image.open(io.BytesIO(data), formats=_FORMATS)
-    except UnidentifiedImageError as error:
-        raise InvalidQuery(
-            f"not an image in a known format ({', '.join(_FORMATS)}), or its header is damaged"
-        ) from error
-    except (Image.DecompressionBombError, Image.DecompressionBombWarning) as error:
-        raise InvalidQuery(f"the image is past the limit of {MAX_PIXELS // 10**6} megapixels") from error
-    except Exception as error:
-        raise _damaged(error) from error
+class Frame(NamedTuple):
+    """One picture, as it is stored: not yet turned upright.
+
+    Attributes:
+        values: Colours, of any type. Alpha, if there is any, is the last channel.
+        indices: What the file holds in place of colours, if anything: a palette's indices, or inks.
+        orientation: The EXIF code, from 1 to 8.
+        from_file: Whether integers above 255 are 16-bit, whatever their type.
+    """
+
+    values: NDArray[Any]
+    indices: Pixels | None = None
+    orientation: int = 1
+    from_file: bool = False
 
 
-def pixels_of(image: Image.Image, bounds: tuple[float, float]) -> Pixels:
-    """The current frame, upright. Alpha, if there is any, is the last channel."""
-    refuse_huge(image.height, image.width)
+def turned(values: NDArray[Any], orientation: int) -> NDArray[Any]:
+    """A view of stored pixels, upright."""
+    if orientation >= 5:
+        values = values.swapaxes(0, 1)
+    return values[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+
+
+def frames_of(data: bytes, pipeline: Pipeline) -> Iterator[Frame]:
+    """The frame that decoders give by default, and then the second, the middle one and the last."""
+    if is_still_webp(data) and (frame := _large_webp(data, pipeline)) is not None:
+        yield frame
+        return
+    pixels, frames, image = measure(data, pipeline)
+    with decoding():
+        image = open_image(io.BytesIO(data)) if image is None else image
+        count = min(frames, getattr(image, "n_frames", 1)) if frames > 1 else 1
+        places = [image.tell()]
+        if count > 1:
+            places += sorted({0, 1, count // 2, count - 1} - {*places})[-3:]
+    for place in places:
+        with decoding():
+            if place != image.tell():
+                image.seek(place)
+            if image.height * image.width > pixels:
+                raise InvalidQuery("the image is larger than its header says")
+            frame = frame_of(image, pipeline)
+        if place == places[-1]:
+            # The decoder's copies go before the readings are made.
+            del image
+        yield frame
+        del frame
+
+
+def _large_webp(data: bytes, pipeline: Pipeline) -> Frame | None:
+    if measure(data, pipeline).pixels <= BAND_PIXELS:
+        return None
+    with decoding():
+        image = open_image(io.BytesIO(data))
+        (width, height), mode, orientation = image.size, image.mode, _orientation(image)
+        del image
+        values = decode_still(data, height, width, mode)
+    return None if values is None else Frame(values, None, orientation, from_file=True)
+
+
+def frame_of(image: Image.Image, pipeline: Pipeline) -> Frame:
+    """The frame at which an image stands."""
+    count_pixels(image.height, image.width, pipeline.max_pixels)
     if 0 in image.size:
         raise InvalidQuery("the image is empty")
+    # Pillow turns a TIFF as it loads it, and other decoders do not.
+    before = _orientation(image) if image.format == "TIFF" else None
+    image.load()
+    orientation, mode = _orientation(image), image.mode
+    if not mode.startswith(("I", "F")):
+        mode = ("L" if mode in ("1", "L", "LA") else "RGB") + ("A" if image.has_transparency_data else "")
+    values, indices = _copy(image, mode), None
+    if image.mode in _INDIRECT and pipeline.palette != "colours":
+        indices = _copy(image, image.mode, _INDIRECT[image.mode])
+    if before is not None and before != orientation:
+        orientation, undo = before, _UNDO.get(before, before)
+        values, indices = turned(values, undo), None if indices is None else turned(indices, undo)
+    return Frame(values, indices, orientation, from_file=True)
+
+
+def _copy(image: Image.Image, mode: str, channels: int | None = None) -> NDArray[Any]:
+    def values(part: Image.Image) -> NDArray[Any]:
+        return np.atleast_3d(np.asarray(part if part.mode == mode else part.convert(mode)))[:, :, :channels]
+
+    if image.height * image.width <= BAND_PIXELS:
+        return values(image)
+    corner = values(image.crop((0, 0, 1, 1)))
+    out = np.empty((image.height, image.width, corner.shape[2]), corner.dtype)
+    for rows in bands(image.height, image.width):
+        out[rows] = values(image.crop((0, rows.start, image.width, rows.stop)))
+    return out
+
+
+def _orientation_tag(image: Image.Image) -> Any:
     try:
-        image.load()
-        if image.getexif().get(0x0112, 1) != 1:
-            image = ImageOps.exif_transpose(image)
-        if not image.mode.startswith(("I", "F")):
-            mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + (
-                "A" if image.has_transparency_data else ""
-            )
-            image = image if image.mode == mode else image.convert(mode)
-        array = np.atleast_3d(np.asarray(image))
-    except Exception as error:
-        raise _damaged(error) from error
-    if image.mode.startswith("I;16") or (image.mode == "I" and array.max() > 255):
-        return scale(array, (0, 65535))
-    return as_bytes(array, bounds)
+        return image.getexif().get(ExifTags.Base.Orientation)
+    except Exception:
+        # A malformed EXIF block harms no pixel.
+        return None
+
+
+def _orientation(image: Image.Image) -> int:
+    tag = _orientation_tag(image)
+    return int(tag) if tag in range(1, 9) else 1
 
 
 def exact_content(image: Image.Image) -> list[Any]:
     """All of a Pillow image that could reach a model."""
     extras = [image.info.get(name) for name in ("transparency", "exif", "icc_profile")]
-    return [
-        image.mode,
-        image.size,
-        image.tobytes(),
-        image.getpalette(None),
-        image.getexif().get(0x0112),
-        extras,
-    ]
-
-
-def _damaged(error: Exception) -> InvalidQuery:
-    """Pillow's readers raise a dozen kinds of exception, some of which quote the file."""
-    return InvalidQuery(f"the image file is truncated or damaged ({type(error).__name__})")
+    tag = _orientation_tag(image)
+    tag = tag if tag is None or isinstance(tag, int) else repr(tag)
+    return [image.mode, image.size, image.tobytes(), image.getpalette(None), tag, extras]

@@ -1,0 +1,68 @@
+"""Whether a reading tells images apart.
+
+A reading can wipe out what an image shows: clipping leaves a 16-bit photograph white, and the indices of a
+small palette are all nearly black. Checked as they are, such readings would make honest images match.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import BAND_PIXELS, Pixels
+
+# A pixel this far from the usual colour stands out from it. Under _FAINTEST, it is lost in the quantum.
+_CONTRAST = 32
+_FAINTEST = 4
+_GAINS = (1, 4, 16, 64)
+# With fewer edges than these, a fingerprint is filled up with windows of plain background.
+_FEWEST_EDGES = 12
+_PIXELS_PER_EDGE = 2000
+
+
+def telling_form(pixels: Pixels) -> Pixels | None:
+    """The reading, with its contrast raised if it needs that. None if it shows next to nothing."""
+    usual, distances = _distances(pixels)
+    for gain in _GAINS:
+        if _shows_enough(distances * gain >= _CONTRAST):
+            if gain == 1:
+                return pixels
+            raised: Pixels = (128 + gain * (pixels - usual)).clip(0, 255).astype(np.uint8)
+            return raised
+    return None
+
+
+def is_blank(pixels: Pixels) -> bool:
+    stands_out = _distances(pixels)[1] >= _FAINTEST
+    return bool(stands_out.mean() < 0.05) and not _shows_enough(stands_out)
+
+
+def is_silhouette(pixels: Pixels) -> bool:
+    """A large white shape on black and little else, such as the field that a scanner's images share."""
+    grey = _some_rows(pixels).min(axis=2)
+    white = grey > 255 - _CONTRAST
+    if white.mean() < 0.25:
+        return False
+    lit = white[white.any(axis=1)]
+    outline = np.count_nonzero(~lit[:, 0]) + np.count_nonzero(~lit[:, -1])
+    inside = np.count_nonzero(lit[:, 1:] != lit[:, :-1]) - outline
+    midtones = np.count_nonzero(~white & (grey >= _CONTRAST))
+    return bool(inside < 2 * outline and midtones <= 3 * outline)
+
+
+def _some_rows(pixels: Pixels) -> Pixels:
+    return pixels[:: -(-pixels.shape[0] * pixels.shape[1] // BAND_PIXELS)]
+
+
+def _distances(pixels: Pixels) -> tuple[NDArray[np.int16], NDArray[np.int16]]:
+    """The median colour, and how far each pixel is from it in its farthest channel."""
+    planes = np.moveaxis(_some_rows(pixels), 2, 0).astype(np.int16, order="C")
+    counts = [np.bincount(plane.ravel()).cumsum() for plane in planes]
+    usual = np.array([np.searchsorted(count, count[-1] / 2) for count in counts], np.int16)
+    return usual, np.abs(planes - usual[:, None, None]).max(axis=0)
+
+
+def _shows_enough(stands_out: NDArray[np.bool_]) -> bool:
+    flat = stands_out.ravel()
+    edges = np.count_nonzero(flat[1:] != flat[:-1])
+    return bool(flat.mean() > 0.5 or edges >= max(_FEWEST_EDGES, flat.size / _PIXELS_PER_EDGE))
