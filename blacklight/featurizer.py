@@ -96,4 +96,4 @@ class Featurizer(ABC):
         """The queries in one file, for `scan` and `calibrate`."""
         from .logs import read_records
 
-        return read_records(path, **options)
+        return read_records(path, featurizer=self, **options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from pathlib import Path
@@ -12,28 +13,44 @@ import click
 from .._terminal import printable
 from ..errors import ConfigError
 from ..logs.sources import Sources
+from ..serving.formats.fields import Fields
 from .options import Command, DetectorChoice, decorate, without_none
 
+_FIELDS_LISTED = 8
+
+field_option = click.option(
+    "--field",
+    "fields",
+    multiple=True,
+    metavar="PATH",
+    help="Where the queries are, in JSONPath: text, or '$.reviews[*].text'. Repeatable.",
+)
 _OPTIONS = [
     click.argument(
         "paths",
         metavar="PATH...",
         nargs=-1,
         required=True,
-        type=click.Path(exists=True, readable=False, path_type=Path),
+        type=click.Path(exists=True, readable=False, allow_dash=True, path_type=Path),
     ),
-    click.option("--column", metavar="NAME", help="The column, JSON field or array that holds the queries."),
+    field_option,
+    click.option("--column", metavar="NAME", help="The queries' column or array, by name or number."),
     click.option("--encoding", metavar="NAME", help="Of text files without a byte-order mark; else UTF-8."),
 ]
 
 
 def log_options(command: Command) -> Command:
-    """Add PATH..., --column and --encoding; the command receives them as `sources`."""
+    """Add PATH..., --field, --column and --encoding; the command receives them as `sources`."""
 
     @functools.wraps(command)
     def with_sources(*arguments: Any, paths: tuple[Path, ...], **given: Any) -> Any:
         options = without_none({name: given.pop(name) for name in ("column", "encoding")})
-        return command(*arguments, sources=Sources(paths, options), **given)
+        if fields := given.pop("fields"):
+            if "column" in options:
+                raise click.UsageError("Give only one of --field and --column.")
+            options["fields"] = Fields(fields).given
+        with contextlib.closing(Sources(paths, options)) as sources:
+            return command(*arguments, sources=sources, **given)
 
     return decorate(with_sources, _OPTIONS)
 
@@ -47,8 +64,9 @@ def complete_choice(choice: DetectorChoice, sources: Sources) -> DetectorChoice:
     names = sources.likeliest_featurizers()
     if not names:
         raise click.UsageError(
-            f"No installed featurizer recognises {printable(str(sources.files[0]))}. Give images, or logs "
-            "named .txt, .csv, .tsv, .jsonl, .npy or .npz; --featurizer NAME says why a file is refused."
+            f"No installed featurizer recognises {printable(sources.name_of(sources.files[0]))}. "
+            "Give images, or logs named .txt, .csv, .tsv, .jsonl, .parquet, .npy or .npz; "
+            "--featurizer NAME says why a file is refused."
         )
     if all(path.is_file() and not path.stat().st_size for path in sources.files):
         # Any featurizer finds the same nothing.
@@ -65,6 +83,14 @@ def skipped_note(sources: Sources) -> str:
     names = ", ".join(printable(path.name) for path in sources.skipped[:5])
     more = ", ..." if len(sources.skipped) > 5 else ""
     return f"Passed over {counted(len(sources.skipped), 'file', 'files')} of other kinds: {names}{more}"
+
+
+def fields_note(sources: Sources) -> str:
+    commonest = sources.fields.most_common(_FIELDS_LISTED)
+    if len(commonest) == 1:
+        return printable(f"Read the field {commonest[0][0]}.")
+    listed = ", ".join(f"{name} ({count:,})" for name, count in commonest)
+    return printable(f"Read the fields {listed}{', ...' if len(sources.fields) > _FIELDS_LISTED else '.'}")
 
 
 def counted(count: int, one: str, several: str) -> str:

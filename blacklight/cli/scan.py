@@ -17,7 +17,7 @@ from ..detector import Detector
 from ..errors import InvalidQuery
 from ..logs.attacks import Group, Grouper
 from ..logs.sources import Sources
-from .log_options import complete_choice, counted, log_options, skipped_note
+from .log_options import complete_choice, counted, fields_note, log_options, skipped_note
 from .options import DetectorChoice, detector_options, json_option
 
 # Two honest users may send near-duplicates. No attack gets by with so few.
@@ -32,7 +32,7 @@ _QUERIES_BETWEEN_TRIMS = 10_000
 @click.option("--only-flagged", is_flag=True, help="Print no row for a query that passed.")
 @json_option
 def scan(sources: Sources, choice: DetectorChoice, only_flagged: bool, as_json: bool) -> None:
-    """Find attacks in folders and logs of queries.
+    """Find attacks in folders and logs of queries. The path - is standard input.
 
     Prints a row per query, in order, and then the flagged queries grouped into attacks. The exit status is 0
     when all input was read, whatever was flagged, and 1 when some of it was not.
@@ -95,6 +95,8 @@ def _summarise(counts: Counter[str], groups: Sequence[Group], sources: Sources, 
         print(f"\n{checked} checked, {counts['flagged']:,} flagged, {found}.", file=file)
     else:
         print("No queries found.", file=file)
+    if sources.fields:
+        print(fields_note(sources), file=file)
     if attacks:
         rows = [
             (str(number), f"{attack.flagged:,}", printable(attack.first), printable(attack.last))

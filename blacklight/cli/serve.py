@@ -12,6 +12,7 @@ import click
 from .._extras import require
 from ..serving.formats import FORMATS
 from ..serving.limits import Limits
+from .log_options import field_option
 from .options import POSITIVE, DetectorChoice, detector_options
 
 _PORT = click.IntRange(0, 65535)
@@ -48,8 +49,12 @@ def _parse_shape(_: click.Context, __: click.Parameter, text: str | None) -> tup
     type=click.Choice(FORMATS),
     help="Accept only this body format. Repeatable.  [default: all]",
 )
+@field_option
 @click.option(
-    "--ignore", multiple=True, metavar="NAME", help="A field or tensor that holds no query. Repeatable."
+    "--ignore",
+    multiple=True,
+    metavar="[PLACE:]NAME",
+    help="A name that holds no query. Places: query, form, json, parameter, tensor, csv. Repeatable.",
 )
 @click.option(
     "--shape", callback=_parse_shape, metavar="N,N,...", help="Shape of one query, if tensors arrive flat."
@@ -66,11 +71,18 @@ def _parse_shape(_: click.Context, __: click.Parameter, text: str | None) -> tup
 @click.option("--max-depth", type=POSITIVE, default=Limits.depth, metavar="N", help="Deepest JSON nesting.")
 @click.option("--max-batch", type=POSITIVE, default=Limits.batch, metavar="N", help="Most queries a request.")
 @click.option(
+    "--max-cost",
+    type=POSITIVE,
+    metavar="N",
+    help="Most that a request may decode to: for images, pixels.  [default: the featurizer's limit on one "
+    "query, which for images is --option max_pixels=N]",
+)
+@click.option(
     "--timeout",
     type=_SECONDS,
     default=Limits.upload_seconds,
     metavar="SECONDS",
-    help="Time for a body to arrive, and for the model server to answer.",
+    help="Time for a body to arrive, for its turn, and for the model server to answer.",
 )
 @click.option("--metrics-host", default="127.0.0.1", help="The address of the metrics port.")
 @click.option("--metrics-port", type=_PORT, help="Serve /health, /live and /metrics on this port.")
@@ -86,6 +98,7 @@ def serve(
     fail_open: bool,
     pass_list: tuple[str, ...],
     formats: tuple[str, ...],
+    fields: tuple[str, ...],
     ignore: tuple[str, ...],
     shape: tuple[int, ...] | None,
     extractor: str | None,
@@ -93,6 +106,7 @@ def serve(
     max_decompressed: int,
     max_depth: int,
     max_batch: int,
+    max_cost: int | None,
     timeout: float,
     metrics_host: str,
     metrics_port: int | None,
@@ -100,7 +114,8 @@ def serve(
 ) -> None:
     """Guard a model server, as a reverse proxy.
 
-    Reads the requests of TorchServe, Hugging Face, TensorFlow Serving, KServe, MLServer and Triton.
+    Reads the requests of TorchServe, Hugging Face, TEI, TensorFlow Serving, KServe, MLServer, MLflow and
+    Triton, OpenAI-style moderation and plain JSON objects. For others, give --field.
     A flagged request gets 403, one that cannot be read a 4xx, and the rest go through unchanged.
     """
     for module in ("aiohttp", "prometheus_client", "uvicorn"):
@@ -121,6 +136,7 @@ def serve(
         upstream_timeout=timeout,
         pass_list=pass_list,
         formats=formats or None,
+        fields=fields,
         ignore=ignore,
         shape=shape,
         extractor=extractor,
@@ -129,6 +145,7 @@ def serve(
             decompressed=max_decompressed,
             depth=max_depth,
             batch=max_batch,
+            cost=max_cost,
             upload_seconds=timeout,
         ),
         monitor=monitor,

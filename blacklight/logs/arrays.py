@@ -5,24 +5,28 @@ from __future__ import annotations
 import math
 import tokenize
 import zipfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
+from ..serving.formats.fields import Fields
 from .columns import Names, NoQueryColumn, matching, only
-from .files import MAX_ENTRY_BYTES, extension, open_bytes
+from .compression import open_bytes, open_member
+from .files import MAX_ENTRY_BYTES
+from .kinds import extension
 from .record import Record, UnknownFormat, UnreadableLog
 
-ARRAY_EXTENSIONS = (".npy", ".npz")
 _CHUNK = 2**24
 
 
 @dataclass(frozen=True)
-class Header:
+class ArrayHeader:
+    """What a file says of an array, before any of its values."""
+
     shape: tuple[int, ...]
     fortran_order: bool
     dtype: np.dtype[Any]
@@ -34,13 +38,16 @@ class Header:
 
 def read_arrays(
     path: Path,
-    column: str | None,
     names: Names,
-    fitness: Callable[[Header], int],
-    is_stack: Callable[[Header], bool],
+    fitness: Callable[[ArrayHeader], int],
+    is_stack: Callable[[ArrayHeader], bool],
+    *,
+    column: str | None = None,
+    fields: Sequence[str] = (),
 ) -> Iterator[Record]:
     """The queries of one array.
 
+    `names` has the usual names of the array in an archive, in groups, the most telling group first.
     `fitness` ranks the arrays of an archive, and is 0 for one that cannot hold queries. `is_stack` says
     whether the first axis counts queries, as opposed to the array being one query.
     """
@@ -54,21 +61,18 @@ def read_arrays(
             if member.endswith(".npy"):
                 with open_member(archive, member) as stream:
                     headers[member.removesuffix(".npy")] = _header(stream)
+        if fields:
+            arrays = list(headers)
+            selected = [arrays.index(name) for name in filter(Fields(fields).names, arrays)]
+            column = arrays[only(arrays, selected)] if selected else fields[0]
         name = _choose(headers, column, names, fitness)
         with open_member(archive, f"{name}.npy") as stream:
-            yield from _records(f"{path}:{name}", stream, fitness, is_stack)
-
-
-def open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
-    try:
-        return archive.open(name)
-    except RuntimeError as error:
-        # zipfile's way of saying that a member is encrypted, or packed by a method that it lacks.
-        raise UnreadableLog(f"cannot be unpacked: {error}") from error
+            for record in _records(f"{path}:{name}", stream, fitness, is_stack):
+                yield replace(record, field=name)
 
 
 def _choose(
-    headers: dict[str, Header], column: str | None, names: Names, fitness: Callable[[Header], int]
+    headers: dict[str, ArrayHeader], column: str | None, names: Names, fitness: Callable[[ArrayHeader], int]
 ) -> str:
     found = list(headers)
     if column is None:
@@ -88,10 +92,10 @@ def _choose(
     return found[only(found, positions)]
 
 
-def _header(file: IO[bytes]) -> Header:
+def _header(file: IO[bytes]) -> ArrayHeader:
     try:
         read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        header = Header(*read(file))
+        header = ArrayHeader(*read(file))
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
         raise UnreadableLog("not a NumPy array: its header is damaged or missing") from error
     if any(length < 0 for length in header.shape):
@@ -99,13 +103,16 @@ def _header(file: IO[bytes]) -> Header:
     return header
 
 
-def _refuse_objects(*headers: Header) -> None:
+def _refuse_objects(*headers: ArrayHeader) -> None:
     if any(header.dtype.hasobject for header in headers):
         raise UnreadableLog("holds pickled Python objects, which are never loaded; save a plain array")
 
 
 def _records(
-    source: str, file: IO[bytes], fitness: Callable[[Header], int], is_stack: Callable[[Header], bool]
+    source: str,
+    file: IO[bytes],
+    fitness: Callable[[ArrayHeader], int],
+    is_stack: Callable[[ArrayHeader], bool],
 ) -> Iterator[Record]:
     header = _header(file)
     _refuse_objects(header)
@@ -128,7 +135,7 @@ def _records(
             )
 
 
-def _read(file: IO[bytes], header: Header, shape: tuple[int, ...], place: str) -> Any:
+def _read(file: IO[bytes], header: ArrayHeader, shape: tuple[int, ...], place: str) -> Any:
     size = math.prod(shape) * header.dtype.itemsize
     content = bytearray()
     # In pieces, so that memory follows what the file holds and not what its header claims.

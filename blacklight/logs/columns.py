@@ -18,7 +18,7 @@ class NoQueryColumn(UnreadableLog):
     def __init__(self, found: Sequence[str], column: str | None, hint: str = "") -> None:
         wanted = "cannot tell which column holds the queries" if column is None else f"no column {column!r}"
         listed = ", ".join(repr(name[:30]) for name in found[:12]) or "none"
-        super().__init__(f"{wanted} (found: {listed}); name it with --column{hint}")
+        super().__init__(f"{wanted} (found: {listed}); name it with --field or --column{hint}")
 
 
 def matching(found: Sequence[str], column: str | None, names: Names, *, loose: bool = False) -> list[int]:
@@ -38,7 +38,7 @@ def matching(found: Sequence[str], column: str | None, names: Names, *, loose: b
 def only(found: Sequence[str], positions: Sequence[int]) -> int:
     if len(positions) > 1:
         rivals = " and ".join(repr(found[position]) for position in positions)
-        raise UnreadableLog(f"{rivals} could each hold the queries; choose one with --column")
+        raise UnreadableLog(f"{rivals} could each hold the queries; choose with --field or --column")
     return positions[0]
 
 

@@ -1,16 +1,14 @@
-"""Finding and opening log files."""
+"""Finding log files, and what can go wrong in reading them."""
 
 from __future__ import annotations
 
 import contextlib
-import gzip
 import os
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from pathlib import Path, PurePath
-from typing import IO, cast
+from pathlib import Path
 
 MAX_ENTRY_BYTES = 256 * 2**20
 """The most that one line, cell, array row or image may take."""
@@ -34,17 +32,6 @@ with contextlib.suppress(ImportError):
 
 def describe_damage(error: Exception) -> str:
     return getattr(error, "strerror", None) or f"damaged or cut short ({str(error) or type(error).__name__})"
-
-
-def extension(path: PurePath) -> str:
-    """In lower case, and without a final .gz."""
-    return PurePath(path.name.lower().removesuffix(".gz")).suffix
-
-
-def open_bytes(path: Path) -> IO[bytes]:
-    if path.suffix.lower() == ".gz":
-        return cast("IO[bytes]", gzip.open(path))
-    return path.open("rb")
 
 
 def natural_key(name: str) -> tuple[list[tuple[str, int]], str]:

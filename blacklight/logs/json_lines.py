@@ -4,68 +4,26 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from .columns import Names, NoQueryColumn, matching, only
-from .files import MAX_ENTRY_BYTES, extension
+from .files import MAX_ENTRY_BYTES
+from .kinds import extension
 from .lines import decoding_error, numbered_lines
 from .record import Record, UnreadableLog
 
-JSON_EXTENSIONS = (".jsonl", ".ndjson", ".json")
-_HEAD_ENTRIES = 20
+_ONE_VALUE = (("[", ".json"), ("[", ".jsonl"), ("[", ".ndjson"), ("{", ".json"))
 
 
-def read_json(path: Path, column: str | None, names: Names, encoding: str | None) -> Iterator[Record]:
-    """Of each object, the field called `column` (a.b for a nested one), or else by one of `names`.
-
-    An entry that is not an object is itself the query.
-    """
-    entries = _entries(path, encoding)
-    head = list(itertools.islice(entries, _HEAD_ENTRIES))
-    # One field for the whole file: an entry that lacks it must not be read from some other field.
-    field = _choose_field(head, column, names)
-    for entry in itertools.chain(head, entries):
-        if entry.error is not None or not isinstance(entry.query, dict):
-            yield entry
-            continue
-        field = field or _choose_field([entry], column, names)
-        query = _fields(entry.query).get(field or "")
-        if query is None:
-            yield Record(entry.source, error=f"the field {field!r} is missing or null")
-        else:
-            yield Record(entry.source, query)
-
-
-def _choose_field(entries: Iterable[Record], column: str | None, names: Names) -> str | None:
-    objects = [entry.query for entry in entries if isinstance(entry.query, dict)]
-    if not objects:
-        return None
-    found = list(dict.fromkeys(name for entry in objects for name in _fields(entry)))
-    positions = matching(found, column, names, loose=True)
-    if not positions:
-        raise NoQueryColumn(found, column)
-    return found[only(found, positions)]
-
-
-def _fields(entry: dict[str, Any], depth: int = 8) -> dict[str, Any]:
-    fields = dict(entry)
-    for outer, value in entry.items():
-        if isinstance(value, dict) and depth:
-            for inner, nested in _fields(value, depth - 1).items():
-                fields.setdefault(f"{outer}.{inner}", nested)
-    return fields
-
-
-def _entries(path: Path, encoding: str | None) -> Iterator[Record]:
+def json_entries(path: Path, encoding: str | None) -> Iterator[Record]:
+    """Records whose query is a whole entry."""
     lines = ((number, line) for number, line in numbered_lines(path, encoding) if line.strip())
     head = list(itertools.islice(lines, 2))
     if not head:
         return
     first, *second = (_parse(f"{path}:{number}", line) for number, line in head)
     opening = head[0][1].lstrip()[0]
-    spans_lines = first.error is not None and (opening == "[" or (opening, extension(path)) == ("{", ".json"))
+    spans_lines = first.error is not None and (opening, extension(path)) in _ONE_VALUE
     if second and spans_lines and (second[0].error is not None or head[0][1].strip() == "["):
         first, second = _parse_document(path, encoding), []
         lines.close()

@@ -5,10 +5,11 @@ from __future__ import annotations
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 
-from .files import MAX_ENTRY_BYTES, open_bytes
+from .compression import open_bytes
+from .files import MAX_ENTRY_BYTES
 from .record import Record, UnreadableLog
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -32,7 +33,7 @@ def _mark_undecoded(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("blacklight.undecoded", _mark_undecoded)
 
 
-def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+def numbered_lines(path: Path, encoding: str | None = None) -> Generator[tuple[int, str]]:
     """Each line with its number, ending in "\\n" whatever the file's line ends. See `decoding_error`."""
     with open_bytes(path) as raw:
         chosen = _choose_encoding(raw.read(256), encoding)

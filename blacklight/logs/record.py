@@ -15,6 +15,8 @@ class Record:
     source: str
     query: Any = None
     error: str | None = None
+    field: str | None = None
+    """The column, field or array that the query was read from."""
 
 
 class UnreadableLog(BlacklightError, ValueError):

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import inspect
 import os
+import shutil
+import sys
+import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from ..errors import BlacklightError, ConfigError
 from ..featurizer import Featurizer
 from ..registry import featurizer_names, get_featurizer
 from .files import DAMAGE, describe_damage, walk
+from .kinds import extension_by_content
 from .record import Record, UnknownFormat, UnreadableLog
 
 Reader: TypeAlias = Callable[..., Iterator[Record]]
@@ -20,29 +27,74 @@ _FILES_TO_GUESS_FROM = 100
 
 
 class Sources:
-    """`options`, such as `column` and `encoding`, go to the featurizer's reader."""
+    """`options`, such as `column` and `encoding`, go to the featurizer's reader.
 
-    def __init__(self, paths: Sequence[Path], options: Mapping[str, str] | None = None) -> None:
+    The path - is standard input.
+
+    Attributes:
+        fields: How many queries were read from each field or column.
+    """
+
+    def __init__(self, paths: Sequence[Path], options: Mapping[str, Any] | None = None) -> None:
+        self._options = dict(options or {})
+        self._scratch: tempfile.TemporaryDirectory[str] | None = None
+        self._piped: dict[Path, str] = {}
+        paths = [self._spool(path) if str(path) == "-" or path.is_fifo() else path for path in paths]
         self.files = [file for path in paths for file in (walk(path) if path.is_dir() else [path])]
         self.skipped: list[Path] = []
+        self.fields: Counter[str] = Counter()
         self._named = set(paths)
-        self._options = dict(options or {})
+
+    def close(self) -> None:
+        if self._scratch is not None:
+            self._scratch.cleanup()
+
+    def name_of(self, path: Path) -> str:
+        return self._piped.get(path, str(path))
 
     def records(self, featurizer: Featurizer) -> Iterator[Record]:
         """Every record in order. A file that fails gives one record that says why, and the rest go on."""
         self.skipped = []
+        self.fields.clear()
         for path in self.files:
-            try:
-                yield from self._read(featurizer, path)
-            except UnknownFormat as error:
-                if path in self._named:
-                    yield Record(str(path), error=str(error))
-                else:
-                    self.skipped.append(path)
-            except UnreadableLog as error:
+            for record in self._records_of(featurizer, path):
+                if record.field is not None:
+                    self.fields[record.field] += 1
+                if path in self._piped:
+                    source = self._piped[path] + record.source.removeprefix(str(path))
+                    record = dataclasses.replace(record, source=source)
+                yield record
+
+    def _records_of(self, featurizer: Featurizer, path: Path) -> Iterator[Record]:
+        try:
+            yield from self._read(featurizer, path)
+        except UnknownFormat as error:
+            if path in self._named:
                 yield Record(str(path), error=str(error))
-            except DAMAGE as error:
-                yield Record(str(path), error=describe_damage(error))
+            else:
+                self.skipped.append(path)
+        except UnreadableLog as error:
+            yield Record(str(path), error=str(error))
+        except DAMAGE as error:
+            yield Record(str(path), error=describe_damage(error))
+
+    def _spool(self, pipe: Path) -> Path:
+        """A private copy of what a pipe holds, since a log is opened more than once."""
+        self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="blacklight-scan-")
+        copy = Path(self._scratch.name, "x" * (1 + len(self._piped)))
+        with copy.open("wb") as file:
+            if str(pipe) == "-":
+                shutil.copyfileobj(sys.stdin.buffer, file)
+            else:
+                with pipe.open("rb") as stream:
+                    shutil.copyfileobj(stream, file)
+        suffix = ".txt"
+        # If it is damaged, reading it will say so.
+        with contextlib.suppress(UnreadableLog, *DAMAGE):
+            suffix = extension_by_content(copy, has_columns=bool({"column", "fields"} & self._options.keys()))
+        copy = copy.rename(copy.with_suffix(suffix))
+        self._piped[copy] = "stdin" if str(pipe) == "-" else str(pipe)
+        return copy
 
     def likeliest_featurizers(self) -> list[str]:
         """The installed featurizers that can read the most of these files: one name, unless they tie."""
@@ -82,5 +134,6 @@ class Sources:
             try:
                 inspect.signature(read).bind(path, **self._options)
             except TypeError:
-                raise ConfigError(f"this featurizer takes no --{' or --'.join(self._options)}") from None
+                flags = " or ".join(f"--{name.removesuffix('s')}" for name in self._options)
+                raise ConfigError(f"this featurizer takes no {flags}") from None
         return read(path, **self._options)

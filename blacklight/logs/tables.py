@@ -10,13 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ..serving.formats import Reading
+from ..serving.formats.names import partner_of
 from .columns import Names, NoQueryColumn, matching, only
 from .delimited import NO_DELIMITER, split_line, split_rows
-from .files import extension
+from .kinds import extension
 from .lines import decoding_error, numbered_lines
+from .locating import REQUEST_NAMES
 from .record import Record, UnreadableLog
 
-TABLE_EXTENSIONS = (".csv", ".tsv")
 _HEAD_LINES = 20
 _NO_HEADER = ", or give its number, from 1, if the file has no header"
 
@@ -28,21 +30,29 @@ class _Layout:
     width: int
 
 
-def read_column(path: Path, column: str | None, names: Names, encoding: str | None) -> Iterator[Record]:
-    """The cells of the column called `column`, or else by one of `names`."""
+def read_cells(
+    path: Path, reading: Reading, column: str | None, names: Names, encoding: str | None
+) -> Iterator[Record]:
+    """The cells of the columns that the fields select, or else of `column`, or of one by one of `names`."""
     head, delimiters, lines = _open(path, encoding)
     if not any(line.strip() for line in head):
         return
-    layout, position = _find_column(head, delimiters, column, names)
+    layout, columns = _find_columns(head, delimiters, reading, column, names)
+    if len(columns) > 1 and not reading.featurizer.takes_rows:
+        only(list(columns), range(len(columns)))
+    field = " with ".join(columns)
     for row in _rows(path, lines, layout):
         if row.error is not None:
             yield row
-        elif not (query := row.query[position].strip()):
-            yield Record(row.source, error=f"column {position + 1}, which holds the queries, is empty")
-        elif error := decoding_error(query):
+            continue
+        cells = {name: row.query[position].strip() for name, position in columns.items()}
+        first, *others = cells.values()
+        if not any(cells.values()):
+            yield Record(row.source, error=f"the column of the queries, {field}, is empty")
+        elif error := decoding_error("".join(cells.values())):
             yield Record(row.source, error=error)
         else:
-            yield Record(row.source, query)
+            yield Record(row.source, cells if others else first, field=field)
 
 
 def read_vectors(path: Path, encoding: str | None) -> Iterator[Record]:
@@ -80,24 +90,42 @@ def _first_row(head: Sequence[str], delimiters: str) -> tuple[int, str, list[str
     return index, delimiter, split_line(head[index], delimiter)
 
 
-def _find_column(
-    head: Sequence[str], delimiters: str, column: str | None, names: Names
-) -> tuple[_Layout, int]:
+def _find_columns(
+    head: Sequence[str], delimiters: str, reading: Reading, column: str | None, names: Names
+) -> tuple[_Layout, dict[str, int]]:
     first, first_delimiter, first_cells = _first_row(head, delimiters)
+    column = reading.fields.given[0] if reading.fields else column
     if column is not None and column.isdecimal():
         if not 1 <= int(column) <= len(first_cells):
             raise UnreadableLog(f"no column number {column}: the first row has {len(first_cells)}")
-        return _Layout(first_delimiter, first, len(first_cells)), int(column) - 1
+        return _Layout(first_delimiter, first, len(first_cells)), {f"number {column}": int(column) - 1}
     for index, line in enumerate(head):
         for delimiter in delimiters:
             cells = split_line(line, delimiter)
-            positions = matching(cells, column, names, loose=index == first)
+            selected = [at for at, cell in enumerate(cells) if reading.fields.names(cell.strip())]
+            positions = selected or _claims(cells, column, names, is_first=index == first)
             width = _width(cells)
             # Titles may stand above a header. A row as full as this one is data, and so is this one.
             if positions and not any(_filled(above, delimiter) >= width for above in head[:index]):
                 layout = _Layout(delimiter if len(cells) > 1 else NO_DELIMITER, index + 1, width)
-                return layout, only(cells, positions)
+                if selected and len(selected) < len(reading.fields.given):
+                    raise NoQueryColumn(cells, str(reading.fields))
+                positions = selected or [only(cells, positions)]
+                if column is None and reading.featurizer.takes_rows:
+                    positions += matching(cells, partner_of(cells[positions[0]].strip()), ())[:1]
+                return layout, {cells[at].strip(): at for at in positions}
     raise NoQueryColumn(first_cells, column, _NO_HEADER)
+
+
+def _claims(cells: Sequence[str], column: str | None, names: Names, *, is_first: bool) -> list[int]:
+    positions = matching(cells, column, names, loose=is_first)
+    if positions or not is_first:
+        return positions
+    # A column of request bodies, which a path such as request.text leads into.
+    if column is None:
+        return matching(cells, None, [("request", "request_body", "payload")])
+    outer = column.removeprefix("$.").partition(".")[0]
+    return matching(cells, outer, ()) if outer.casefold() in REQUEST_NAMES else []
 
 
 def _rows(path: Path, lines: Iterator[tuple[int, str]], layout: _Layout) -> Iterator[Record]:

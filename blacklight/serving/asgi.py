@@ -15,7 +15,7 @@ App = Callable[[Scope, Receive, Send], Awaitable[None]]
 
 
 class ClientGone(Exception):
-    """The client hung up before its body was complete."""
+    """The client hung up before its request was checked."""
 
 
 def raw_path(scope: Scope) -> bytes:

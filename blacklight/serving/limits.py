@@ -24,12 +24,19 @@ class Limits:
     batch: int = 256
     """Queries in one request."""
     upload_seconds: float = 60.0
-    """Time for the whole body to arrive."""
+    """Time for the whole body to arrive, and as much again for a large request to get its turn."""
+    cost: int | None = None
+    """What the queries of one request may decode to, in the featurizer's unit: for images, pixels.
+
+    None allows as much as the featurizer allows one query.
+    """
 
     def __post_init__(self) -> None:
         for name in ("body", "depth", "batch", "upload_seconds"):
             if not getattr(self, name) > 0:
                 raise ConfigError(f"the limit {name} must be positive, not {getattr(self, name)!r}")
+        if self.cost is not None and not self.cost > 0:
+            raise ConfigError(f"the limit cost must be positive, not {self.cost!r}")
         if self.decompressed < 0:
             raise ConfigError(f"the limit decompressed cannot be negative: {self.decompressed!r}")
         if self.depth > _DEEPEST:

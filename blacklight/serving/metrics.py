@@ -11,7 +11,7 @@ from ..verdict import Verdict
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
-OUTCOMES = ("passed", "flagged", "unreadable", "unavailable", "error", "unchecked", "exempt")
+OUTCOMES = ("passed", "flagged", "unreadable", "unavailable", "error", "unchecked", "exempt", "abandoned")
 _SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0)
 
 
@@ -29,7 +29,7 @@ class Metrics:
             "blacklight_flags", "Queries flagged, by the rule that fired.", ["reason"], registry=registry
         )
         # A series that first appears at 1 shows no increase, and the first flag should raise an alert.
-        for reason in ("overlap", "repeat", "near", "crowd"):
+        for reason in ("overlap", "repeat", "near", "crowd", "words"):
             self._flags.labels(reason)
         self._seconds = prometheus.Histogram(
             "blacklight_check_seconds",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import logging
 import os
 import time
@@ -14,8 +13,10 @@ from typing import TYPE_CHECKING, Any
 from ..errors import ConfigError, InvalidQuery, QueryRejected, StoreUnavailable
 from ..verdict import Verdict
 from .asgi import App, ClientGone, Receive, Scope, Send, respond_error
+from .checker import Busy, Checker
 from .events import log_event, origin
-from .extraction import Extractor, as_names, check_extractor, extract, make_reading
+from .extraction import Extractor, check_extractor, extract
+from .formats.reading import as_names, make_reading
 from .limits import Limits
 from .metrics import Metrics
 from .pass_list import PassList
@@ -27,9 +28,6 @@ if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
     from ..detector import Detector
-
-# Up to this size, parsing holds up the event loop for less time than a hand-over to a thread would.
-_INLINE_BYTES = 8192
 
 
 @dataclass(frozen=True)
@@ -48,8 +46,9 @@ class BlacklightMiddleware:
     Args:
         detector: checks the queries. With several workers it needs a shared store.
         pass_list: routes to let through unchecked, such as `"POST /login"` or `"GET /static/**"`.
-        formats: the body formats to accept, of raw, multipart, form, json and v2. Default: all.
-        ignore: names of fields, tensors and parameters that hold no query.
+        formats: the body formats to accept, of raw, multipart, form, json, v2 and csv. Default: all.
+        fields: where the queries are, in JSONPath, such as `"$.reviews[*].text"`. The usual bodies need none.
+        ignore: names that hold no query, such as `"query:api_key"` or `"form:top_k"`.
         shape: the shape of one query, for tensors that arrive flat or without a batch axis.
         extractor: returns the list of queries in a `Request`, or None to leave it to `formats`.
         limits: how large a request may be.
@@ -64,6 +63,7 @@ class BlacklightMiddleware:
         *,
         pass_list: Collection[str] = (),
         formats: Collection[str] | None = None,
+        fields: Collection[str] = (),
         ignore: Collection[str] = (),
         shape: Sequence[int] | None = None,
         extractor: Extractor | None = None,
@@ -74,11 +74,13 @@ class BlacklightMiddleware:
         check_extractor(extractor)
         _check_one_history(detector)
         self._app = app
-        self._detector = detector
         self._pass_list = PassList(as_names(pass_list))
-        self._reading = make_reading(detector.featurizer.takes_text, formats, ignore, shape)
+        self._reading = make_reading(
+            detector.featurizer, formats=formats, fields=fields, ignore=ignore, shape=shape
+        )
         self._extractor = extractor
         self._limits = limits or Limits()
+        self._checker = Checker(detector, self._limits)
         self._monitor = monitor
         self._metrics = None if registry is None else Metrics(registry)
 
@@ -94,6 +96,8 @@ class BlacklightMiddleware:
             try:
                 decision = await self._decide(scope, upload)
             except ClientGone:
+                if self._metrics is not None:
+                    self._metrics.count_request("abandoned")
                 return
         else:
             decision = self._unreadable(scope, Unreadable("messages on a WebSocket cannot be checked"))
@@ -111,16 +115,19 @@ class BlacklightMiddleware:
         try:
             body = await upload.read(self._limits)
             started = time.perf_counter()
-            queries = await self._queries(scope, body)
-            if not queries:
+            verdicts = await self._checker.check(
+                upload,
+                lambda: extract(make_request(scope, body, self._limits), self._extractor, self._reading),
+                plain=self._extractor is None,
+            )
+            if not verdicts:
                 return _Decision("exempt")
-            verdicts = await self._check(queries)
         except ClientGone:
             raise
         except InvalidQuery as error:
             return self._unreadable(scope, error)
         # A ConfigError at this point means that the store now holds a history under another key.
-        except (StoreUnavailable, ConfigError) as error:
+        except (StoreUnavailable, ConfigError, Busy) as error:
             self._log(logging.ERROR, "unavailable", scope, error=str(error))
             return _Decision("unavailable", 503, "the request could not be checked; try again later")
         except Exception as error:
@@ -132,24 +139,6 @@ class BlacklightMiddleware:
         if self._metrics is not None:
             self._metrics.count_check(verdicts, time.perf_counter() - started)
         return self._judge(scope, verdicts)
-
-    async def _queries(self, scope: Scope, body: bytes) -> Sequence[Any]:
-        def work() -> Sequence[Any]:
-            return extract(make_request(scope, body, self._limits), self._extractor, self._reading)
-
-        compressed = any(name.lower() == b"content-encoding" for name, _ in scope["headers"])
-        if self._extractor is None and len(body) <= _INLINE_BYTES and not compressed:
-            return work()
-        return await asyncio.to_thread(work)
-
-    async def _check(self, queries: Sequence[Any]) -> list[Verdict]:
-        try:
-            return await self._detector.acheck_batch(queries)
-        except InvalidQuery as error:
-            if self._reading.shape is None and any(getattr(query, "ndim", None) == 1 for query in queries):
-                hint = "For tensors that are flat or have no batch axis, the operator can set `shape`"
-                raise Unreadable(f"{error}. {hint}") from None
-            raise
 
     def _judge(self, scope: Scope, verdicts: Sequence[Verdict]) -> _Decision:
         for index, verdict in enumerate(verdicts):

@@ -38,6 +38,7 @@ class ProxySettings:
     extractor: str | None
     limits: Limits
     monitor: bool
+    fields: tuple[str, ...] = ()
 
 
 class Proxy:
@@ -58,6 +59,7 @@ class Proxy:
             detector,
             pass_list=settings.pass_list,
             formats=settings.formats,
+            fields=settings.fields,
             ignore=settings.ignore,
             shape=settings.shape,
             extractor=None if settings.extractor is None else _import_extractor(settings.extractor),

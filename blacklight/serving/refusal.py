@@ -23,6 +23,6 @@ class Unsupported(Unreadable):
     status = 415
 
 
-def quoted(name: str) -> str:
+def quoted(name: str, prefix: str = "") -> str:
     """A name that the client chose, made short and printable for a message."""
-    return ascii(name if len(name) <= 32 else name[:32] + "...")
+    return ascii(prefix + (name if len(name) <= 32 else name[:32] + "..."))

@@ -3,24 +3,41 @@
 from __future__ import annotations
 
 import asyncio
+from typing import TypeVar
 
 from .asgi import ClientGone, Message, Receive, Scope
 from .limits import Limits
 from .refusal import TooLarge, TooSlow
+
+Result = TypeVar("Result")
+# Most checks are over sooner, and are spared the cost of watching the connection.
+_UNWATCHED_SECONDS = 0.02
 
 
 class Upload:
     """Remembers what it has received, so that the application gets all of it, even after a failed read."""
 
     def __init__(self, scope: Scope, receive: Receive) -> None:
-        self._scope = scope
         self._receive = receive
         self._received = bytearray()
         self._complete = False
         self._replayed = False
+        self._gone = False
+        self.compressed = False
+        self._declared = 0.0
+        for name, value in scope["headers"]:
+            if name.lower() == b"content-encoding":
+                self.compressed = True
+            elif name.lower() == b"content-length" and value.isdigit():
+                # float, because int refuses very long digit strings.
+                self._declared = float(value)
+
+    @property
+    def size(self) -> int:
+        return len(self._received)
 
     async def read(self, limits: Limits) -> bytes:
-        if self._declared_length() > limits.body:
+        if self._declared > limits.body:
             raise _too_large(limits)
         try:
             async with asyncio.timeout(limits.upload_seconds):
@@ -44,12 +61,31 @@ class Upload:
         body, self._received = bytes(self._received), bytearray()
         return {"type": "http.request", "body": body, "more_body": not self._complete}
 
-    def _declared_length(self) -> float:
-        for name, value in self._scope["headers"]:
-            if name.lower() == b"content-length" and value.isdigit():
-                # float, because int refuses very long digit strings.
-                return float(value)
-        return 0
+    async def unless_gone(self, work: asyncio.Future[Result]) -> Result:
+        """The result of `work`. If the client hangs up first, it is cancelled and ClientGone is raised."""
+        loop = asyncio.get_running_loop()
+        watchers: list[asyncio.Task[None]] = []
+        timer = loop.call_later(
+            _UNWATCHED_SECONDS, lambda: watchers.append(loop.create_task(self._cancel_when_gone(work)))
+        )
+        try:
+            result = await work
+        except asyncio.CancelledError:
+            if not self._gone:
+                raise
+        finally:
+            timer.cancel()
+            for watcher in watchers:
+                watcher.cancel()
+        if self._gone:
+            raise ClientGone
+        return result
+
+    async def _cancel_when_gone(self, work: asyncio.Future[Result]) -> None:
+        # The body is complete, so the only message left is that of a disconnect.
+        if (await self._receive())["type"] == "http.disconnect":
+            self._gone = True
+            work.cancel()
 
 
 def _too_large(limits: Limits) -> TooLarge:

@@ -168,4 +168,4 @@ class ImageFeaturizer(Featurizer):
     def read(self, path: Path, **options: Any) -> Iterator[Record]:
         from .reading import read
 
-        return read(path, **options)
+        return read(path, featurizer=self, **options)

@@ -20,9 +20,14 @@ import numpy as np
 import uvicorn
 from PIL import Image
 
+from blacklight import Featurizer, get_featurizer
+from blacklight.serving import Request
+from blacklight.serving.formats import make_reading, read_queries
+
 JSON = {"Content-Type": "application/json"}
 FORM = {"Content-Type": "application/x-www-form-urlencoded"}
 MULTIPART = {"Content-Type": "multipart/form-data; boundary=frontier"}
+CSV = {"Content-Type": "text/csv"}
 KEY = "a key that only these tests use!"
 
 
@@ -49,6 +54,20 @@ def png(image):
 
 def b64(data):
     return base64.b64encode(data).decode()
+
+
+def web_safe(data):
+    return base64.urlsafe_b64encode(data).decode().rstrip("=")
+
+
+def image_part(image):
+    return {"type": "image_url", "image_url": {"url": "data:image/png;base64," + b64(png(image))}}
+
+
+def event(**members):
+    attributes = {"specversion": "1.0", "id": "1", "type": "org.example.request", "source": "https://a/b c"}
+    body = json.dumps({**attributes, "time": "2026-01-01T00:00:00Z", **members}).encode()
+    return body, {"Content-Type": "application/cloudevents+json"}
 
 
 def as_json(document):
@@ -110,6 +129,20 @@ IMAGE_REQUESTS = {
     "columns": lambda x: as_json({"inputs": [x.tolist()]}),
     "named columns": lambda x: as_json({"inputs": {"image": [x.tolist()]}}),
     "examples": lambda x: as_json({"examples": [{"image": {"b64": b64(png(x))}}]}),
+    "web-safe base64 with a key": lambda x: as_json(
+        {"instances": [{"key": "17", "image_bytes": {"b64": web_safe(png(x))}}]}
+    ),
+    "columns with keys": lambda x: as_json({"inputs": {"key": [17], "image": [x.tolist()]}}),
+    "fastapi": lambda x: as_json({"photo": b64(png(x)), "top_k": 3, "request_id": "req-17"}),
+    "zero-shot": lambda x: as_json({"inputs": b64(png(x)), "parameters": {"candidate_labels": ["a cat"]}}),
+    "moderation": lambda x: as_json({"input": [image_part(x)], "model": "omni-moderation-latest"}),
+    "mlflow split": lambda x: as_json(
+        {"dataframe_split": {"columns": ["image"], "index": [0], "data": [[b64(png(x))]]}}
+    ),
+    "mlflow records": lambda x: as_json({"dataframe_records": [{"image": x.tolist()}], "params": {"k": 3}}),
+    "mlflow csv": lambda x: (f"image\n{b64(png(x))}\n".encode(), CSV),
+    "cloud event": lambda x: event(data={"instances": [x.tolist()]}),
+    "cloud event with a file": lambda x: event(data_base64=b64(png(x)), datacontenttype="image/png"),
     "v2 flat": lambda x: v2(
         tensor((1, *x.shape), "UINT8", x.ravel().tolist()), id="7", outputs=[{"name": "y"}]
     ),
@@ -134,10 +167,45 @@ TEXT_REQUESTS = {
     "with a byte order mark": lambda t: (b"\xef\xbb\xbf" + as_json({"inputs": t})[0], {}),
     "instances": lambda t: as_json({"instances": [[t]]}),
     "b64": lambda t: as_json({"instances": [{"b64": b64(t.encode())}]}),
+    "fastapi": lambda t: as_json({"text": t}),
+    "fastapi with other fields": lambda t: as_json({"id": 7, "utterance": t, "lang": "en-GB", "top_k": None}),
+    "fastapi batch": lambda t: as_json({"texts": [t], "threshold": 0.5}),
+    "fastapi pair": lambda t: as_json({"premise": t, "hypothesis": "It was good."}),
+    "tei": lambda t: as_json({"inputs": t, "truncate": True, "truncation_direction": "Right"}),
+    "tei pair": lambda t: as_json({"inputs": [t, "It was good."], "raw_scores": False}),
+    "tei batch of pairs": lambda t: as_json({"inputs": [[t, "It was good."]]}),
+    "zero-shot": lambda t: as_json(
+        {"inputs": t, "parameters": {"candidate_labels": ["film", "sport"], "hypothesis_template": "On {}."}}
+    ),
+    "moderation": lambda t: as_json({"input": t, "model": "omni-moderation-latest"}),
+    "moderation in parts": lambda t: as_json({"input": [{"type": "text", "text": t}]}),
+    "messages": lambda t: as_json({"model": "org/guard", "messages": [{"role": "user", "content": t}]}),
+    "mlflow split": lambda t: as_json({"dataframe_split": {"columns": ["id", "text"], "data": [[7, t]]}}),
+    "mlflow records": lambda t: as_json({"dataframe_records": [{"text": t, "stars": 3}]}),
+    "mlflow csv": lambda t: (f',text\r\n0,"{t}"\r\n'.encode(), CSV),
+    "cloud event": lambda t: event(data={"instances": [t]}),
+    "binary cloud event": lambda t: (as_json({"instances": [t]})[0], JSON | {"ce-specversion": "1.0"}),
+    "v2 data frame": lambda t: v2(
+        tensor([1], "INT64", [3], name="stars"),
+        tensor([1, 1], "BYTES", [t]),
+        parameters={"content_type": "pd"},
+    ),
     "v2": lambda t: v2(tensor([1, 1], "BYTES", [t], content_type="str")),
     "v2 base64": lambda t: v2(tensor([1], "BYTES", [b64(t.encode())], content_type="base64")),
     "v2 binary": lambda t: one_binary([1], "BYTES", prefixed(t.encode())),
 }
+
+
+def read(body, headers, featurizer="text", **options):
+    """The queries that the proxy finds in a request."""
+    request = Request(body=body, headers={name.lower(): value for name, value in headers.items()})
+    featurizer = get_featurizer(featurizer) if isinstance(featurizer, str) else featurizer
+    return read_queries(request, make_reading(featurizer, **options)).queries
+
+
+class Verbatim(Featurizer):
+    def featurize(self, query):
+        return query
 
 
 @dataclass

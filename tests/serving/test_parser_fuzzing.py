@@ -1,5 +1,6 @@
 """Seeded fuzzing of the parsers over HTTP. BLACKLIGHT_FUZZ_ROUNDS sets the number of requests."""
 
+import asyncio
 import collections
 import copy
 import gzip
@@ -8,11 +9,11 @@ import os
 import random
 
 import pytest
-from serving_support import FORM, IMAGE_REQUESTS, JSON, MULTIPART, TEXT_REQUESTS, picture, review, send
+from serving_support import CSV, FORM, IMAGE_REQUESTS, JSON, MULTIPART, TEXT_REQUESTS, picture, review, send
 
 from blacklight import Detector
 
-ROUNDS = int(os.environ.get("BLACKLIGHT_FUZZ_ROUNDS", 1500))
+ROUNDS = int(os.environ.get("BLACKLIGHT_FUZZ_ROUNDS", 700))
 VALUES = [
     *(None, True, False, 0, 1, -1, 2**63, -(2**63) - 1, 10**400, 0.5, 1e308, -1e-320),
     *("", "QQ==", "\ud800", "\0", "é", "BYTES", "BOOL", "BF16", "FP16", "UINT64", "base64", "np"),
@@ -29,9 +30,10 @@ VALUES = [
 ]
 KEYS = ["inputs", "instances", "examples", "context", "b64", "name", "shape", "datatype", "data"]
 KEYS += ["parameters", "outputs", "binary_data_size", "content_type", "id", "\ud800"]
+KEYS += ["input", "messages", "content", "type", "text", "columns", "key", "specversion", "candidate_labels"]
 SPLICES = [b"\r\n", b"\n", b"--frontier", b'"', b"\\", b"[", b"{", b"}", b";", b"&a=", b"%", b"\0", b"\xff"]
 HEADERS = [
-    *(JSON, FORM, MULTIPART, {"Content-Type": 'a/b; charset=""'}, {"Content-Type": ";"}),
+    *(JSON, CSV, FORM, MULTIPART, {"Content-Type": 'a/b; charset=""'}, {"Content-Type": ";"}),
     {"Content-Type": 'multipart/form-data; boundary=""'},
     *({"Content-Encoding": value} for value in ("gzip", "deflate", "gzip, gzip", "")),
     *({"Inference-Header-Content-Length": value} for value in ("0", "1", "-1", "²", "9" * 5000, "")),
@@ -84,21 +86,24 @@ def mutate(rng, body, headers):
     [("image", IMAGE_REQUESTS, picture(1, side=4)), ("text", TEXT_REQUESTS, review(1)[:60])],
     ids=["image", "text"],
 )
-def test_no_request_is_a_server_error_or_goes_unchecked(guarded, model, featurizer, builders, query):
+@pytest.mark.parametrize(
+    "options", [{}, {"fields": ["$..text", "inputs", "$.instances[*]"]}, {"ignore": ["x", "key"]}], ids=str
+)
+def test_no_request_is_a_server_error_or_goes_unchecked(guarded, model, featurizer, builders, query, options):
     rng = random.Random(20)
     seeds = [build(query) for build in builders.values()]
     detector = Detector(featurizer)
-    url = guarded(detector)
+    url = guarded(detector, **options)
     statuses = collections.Counter()
     checked = []
-    check = detector.acheck_batch
+    check = detector.check_batch
 
-    async def watched(queries):
-        verdicts = await check(queries)
-        checked.append(verdicts)
-        return verdicts
+    def watched(queries):
+        checked.append(check(queries))
+        return checked[-1]
 
-    detector.acheck_batch = watched
+    detector.check_batch = watched
+    detector.acheck_batch = lambda queries: asyncio.to_thread(watched, queries)
     for _ in range(ROUNDS):
         body, headers = mutate(rng, *rng.choice(seeds))
         checked.clear()

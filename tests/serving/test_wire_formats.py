@@ -9,6 +9,7 @@ import pytest
 from serving_support import (
     IMAGE_REQUESTS,
     TEXT_REQUESTS,
+    Verbatim,
     as_json,
     b64,
     multipart,
@@ -18,6 +19,7 @@ from serving_support import (
     picture,
     png,
     prefixed,
+    read,
     review,
     send,
     tensor,
@@ -26,18 +28,8 @@ from serving_support import (
 )
 
 from blacklight import Detector
-from blacklight.serving import Limits, Request
-from blacklight.serving.extraction import make_reading
-from blacklight.serving.formats import read_queries
 
 ENCODINGS = {"identity": bytes, "gzip": gzip.compress, "deflate": zlib.compress}
-
-
-def read(body, headers, takes_text=False, ignore=(), shape=None):
-    request = Request(
-        body=body, headers={name.lower(): value for name, value in headers.items()}, limits=Limits()
-    )
-    return read_queries(request, make_reading(takes_text, None, ignore, shape))
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
@@ -122,12 +114,12 @@ def test_binary_tensors_follow_in_order_and_ignored_ones_are_skipped():
         tensor([3], "BOOL", name="mask", binary_data_size=3),
         tensor([2, 2], "UINT32", binary_data_size=16),
     ]
-    queries = read(*v2_binary(tensors, mask + values.tobytes()), ignore=["mask"])
+    queries = read(*v2_binary(tensors, mask + values.tobytes()), Verbatim(), ignore=["mask"])
     assert [query.tolist() for query in queries] == values.tolist()
 
 
 def test_bfloat16_is_the_upper_half_of_a_float():
-    (query,) = read(*one_binary([1, 2], "BF16", bytes.fromhex("803f 00bf")))
+    (query,) = read(*one_binary([1, 2], "BF16", bytes.fromhex("803f 00bf")), Verbatim())
     assert query.tolist() == [1.0, -0.5]
 
 
@@ -141,16 +133,50 @@ def test_shape_makes_every_layout_the_same_query(guarded, shape):
 
 
 def test_shape_splits_a_flat_batch_and_refuses_other_layouts(guarded):
-    assert [q.shape for q in read(*as_json({"instances": [[7] * 6] * 4}), shape=(2, 3))] == [(2, 3)] * 4
+    assert [q.shape for q in read(*as_json({"instances": [[7] * 6] * 4}), Verbatim(), shape=(2, 3))] == [
+        (2, 3)
+    ] * 4
     answer = send(guarded("mnist", shape=(28, 28)), *v2(tensor([1, 14, 56], "UINT8", [7] * 784)))
     assert answer.status == 400
     assert "[28, 28]" in answer.error
 
 
-def test_a_tensor_without_a_batch_axis_names_the_option(guarded):
-    answer = send(guarded("mnist"), *as_json({"inputs": picture(1, 28)[..., 0].tolist()}))
+@pytest.mark.parametrize(
+    ("preset", "layout"),
+    [
+        ("cifar10", lambda x: x),
+        ("cifar10", lambda x: x.transpose(2, 0, 1)),
+        ("mnist", lambda x: x[:28, :28, 0]),
+    ],
+)
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: as_json({"inputs": x.tolist()}),
+        lambda x: as_json({"image": x.tolist()}),
+        lambda x: one_binary(x.shape, "UINT8", x.tobytes()),
+    ],
+)
+def test_a_tensor_without_a_batch_axis_is_one_query_when_the_size_is_known(guarded, preset, layout, build):
+    detector = Detector.from_preset(preset)
+    url = guarded(detector)
+    assert send(url, *build(layout(picture(1)))).status == 200
+    assert len(detector) == 1
+    assert send(url, *build(layout(nudged(picture(1))))).status == 403
+
+
+def test_rows_that_are_no_queries_name_the_option(guarded):
+    answer = send(guarded("mnist"), *as_json({"inputs": picture(1, 20)[..., 0].tolist()}))
     assert answer.status == 400
     assert "`shape`" in answer.error
+
+
+@pytest.mark.parametrize("datatype", ["UINT8", "UINT16", "INT16", "INT32", "UINT64", "FP16", "FP64", "BOOL"])
+def test_a_tensor_reaches_the_featurizer_in_its_wire_datatype(datatype):
+    values = np.array([[0, 1]], datatype.lower().replace("fp", "float"))
+    for request in (one_binary([1, 2], datatype, values.tobytes()), v2(tensor([1, 2], datatype, [0, 1]))):
+        (query,) = read(*request, Verbatim())
+        assert (query.dtype, query.tolist()) == (values.dtype, [0, 1])
 
 
 def test_black_and_white_written_without_decimal_points_is_the_same_image(guarded):
@@ -162,8 +188,8 @@ def test_black_and_white_written_without_decimal_points_is_the_same_image(guarde
 
 def test_brackets_and_escapes_inside_strings_are_not_nesting():
     texts = ["[" * 70_000 + "\\", '"' + "{" * 100, "\\\\"]
-    assert read(*as_json({"inputs": texts}), takes_text=True) == texts
+    assert read(*as_json({"inputs": texts})) == texts
 
 
 def test_a_text_that_looks_like_base64_stays_text():
-    assert read(*as_json({"inputs": "goodfilm"}), takes_text=True) == ["goodfilm"]
+    assert read(*as_json({"inputs": "goodfilm"})) == ["goodfilm"]

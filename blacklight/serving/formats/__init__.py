@@ -4,7 +4,8 @@ One rule runs through them all: each piece of a request is checked as a query, k
 a reason to refuse. Where servers could read the same bytes in different ways, the request is refused.
 """
 
-from .collector import Reading
-from .detection import FORMATS, read_queries
+from .collector import Collector
+from .detection import read_queries
+from .reading import FORMATS, Reading, make_reading
 
-__all__ = ["FORMATS", "Reading", "read_queries"]
+__all__ = ["FORMATS", "Collector", "Reading", "make_reading", "read_queries"]

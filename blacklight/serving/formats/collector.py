@@ -2,87 +2,127 @@
 
 from __future__ import annotations
 
-import binascii
+import contextlib
 import math
-import re
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from ..refusal import TooLarge, Unreadable
+from ...errors import InvalidQuery
+from ..refusal import TooLarge, Unreadable, quoted
+from .encoded import decode_base64, decode_text
+from .ignored import cure
+from .names import member
+from .reading import Reading
 
-_DATA_URL = re.compile(r"data:[a-z]{1,16}/[a-z0-9.+-]{1,32};base64,")
 
+class Origin(NamedTuple):
+    """Where a value stands: a place as `--ignore` names it, the value's own name, and its whole path."""
 
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """What the wire does not say about a model's input."""
+    place: str = "json"
+    name: str | None = None
+    path: str = ""
 
-    takes_text: bool
-    formats: frozenset[str]
-    ignore: frozenset[str] = frozenset()
-    shape: tuple[int, ...] | None = None
+    def child(self, name: str) -> Origin:
+        return Origin(self.place, name, member(self.path, name))
+
+    def items(self) -> Origin:
+        return Origin(self.place, self.name, f"{self.path}[*]")
 
 
 class Collector:
-    """The queries of one request: str if the featurizer takes text, else bytes and arrays."""
+    """The queries of one request: str if the featurizer takes text, else bytes and arrays; or rows of those.
 
-    def __init__(self, reading: Reading, most: int) -> None:
+    With `advises`, a refusal names the proxy's options that would cure it.
+
+    Attributes:
+        origins: For each query, where its parts stood.
+        rivals: What some servers would get in place of a query. None of them may be readable.
+    """
+
+    def __init__(self, reading: Reading, most: int, *, advises: bool = True) -> None:
         self.queries: list[Any] = []
-        self._reading = reading
+        self.origins: list[Sequence[Origin]] = []
+        self.rivals: list[Any] = []
+        self.reading = reading
+        self.takes_text = reading.featurizer.takes_text
+        self.takes_rows = reading.featurizer.takes_rows
         self._most = most
+        self._advises = advises
 
-    def ignores(self, name: str) -> bool:
-        return name in self._reading.ignore
+    def ignores(self, place: str, name: str) -> bool:
+        return self.reading.ignored.covers(place, name)
+
+    def passes_over(self, place: str, name: str) -> bool:
+        """For flat names. Once the operator has named the fields, all others hold no query."""
+        fields = self.reading.fields
+        return not fields.names(name) if fields else self.ignores(place, name)
+
+    def cure(self, place: str, name: str) -> str:
+        """A sentence to add to the refusal of a piece that may hold no query at all."""
+        return f". {cure(place, name)}" if self._advises else ""
+
+    def blame(self, origin: Origin, error: InvalidQuery) -> InvalidQuery:
+        """`error`, with the name of the piece that caused it."""
+        if origin.name is None or isinstance(error, TooLarge):
+            return error
+        advice = self.cure(origin.place, origin.name)
+        return Unreadable(f"{quoted(origin.name)} cannot be checked: {error}{advice}")
 
     def expect(self, count: int) -> None:
         """Refuse early if `count` more queries would be too many."""
         if len(self.queries) + count > self._most:
             raise TooLarge(f"the request holds more than {self._most} queries")
 
-    def add_bytes(self, value: bytes) -> None:
+    def add(self, query: Any, *origins: Origin) -> None:
         self.expect(1)
-        self.queries.append(_text(value) if self._reading.takes_text else value)
+        self.queries.append(query)
+        self.origins.append(origins)
 
-    def add_string(self, value: str) -> None:
-        self.expect(1)
-        self.queries.append(value if self._reading.takes_text else decode_base64(value))
+    def add_string(self, value: str | bytes, origin: Origin) -> None:
+        """`str` is a JSON string, which for a model that takes no text can only be base64."""
+        if self.takes_text:
+            self.add(decode_text(value), origin)
+        else:
+            self.add(self.from_base64(value) if isinstance(value, str) else value, origin)
 
-    def add_tensor(self, tensor: NDArray[Any]) -> None:
-        """Queries lie along the first axis, unless the operator gave the shape of one."""
-        if self._reading.takes_text:
+    def add_pair(self, texts: Sequence[str | bytes], origin: Origin) -> None:
+        if self.takes_text and self.takes_rows:
+            self.add(tuple(map(decode_text, texts)), origin)
+        else:
+            for text in texts:
+                self.add_string(text, origin)
+
+    def add_texts(self, texts: Mapping[str, str | bytes], row: Origin) -> None:
+        if self.takes_rows and len(texts) > 1:
+            self.add({name: decode_text(text) for name, text in texts.items()}, *map(row.child, texts))
+        else:
+            for name, text in texts.items():
+                self.add_string(text, row.child(name))
+
+    def add_tensor(self, tensor: NDArray[Any], origin: Origin, *, batched: bool = True) -> None:
+        """Queries lie along the first axis, unless the operator or the featurizer knows the shape of one."""
+        if self.takes_text:
             raise Unreadable("the model takes text, so a tensor of numbers cannot be checked")
-        if self._reading.shape is not None:
-            tensor = _reshape(tensor, self._reading.shape)
+        if not batched:
+            tensor = tensor[None]
+        if self.reading.shape is not None:
+            tensor = _reshape(tensor, self.reading.shape)
         elif tensor.ndim < 2:
             tensor = tensor.reshape(1, -1)
+        elif 1 < len(tensor) < tensor.size and self.reading.featurizer.is_single(tensor):
+            tensor = tensor[None]
         self.expect(len(tensor))
         self.queries.extend(tensor)
+        self.origins.extend([(origin,)] * len(tensor))
 
-
-def decode_base64(value: str | bytes) -> bytes:
-    # Strict, because lenient decoders skip different characters and so arrive at different bytes.
-    if isinstance(value, bytes):
-        value = value.decode("latin-1")
-    if prefix := _DATA_URL.match(value):
-        value = value[prefix.end() :]
-    try:
-        return binascii.a2b_base64(value.replace("\r", "").replace("\n", ""), strict_mode=True)
-    except ValueError:
-        raise Unreadable(
-            "a string is not standard, padded base64. URLs and paths cannot be checked: send the content"
-        ) from None
-
-
-def _text(value: bytes) -> str:
-    # UTF-16 of plain letters is also valid UTF-8, and some JSON parsers detect and read it.
-    if b"\0" in value:
-        raise Unreadable("text must be UTF-8 without NUL bytes")
-    try:
-        return value.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        raise Unreadable("text must be UTF-8") from None
+    def from_base64(self, value: str | bytes) -> bytes:
+        decoded = decode_base64(value)
+        if decoded.rival:
+            with contextlib.suppress(Unreadable):
+                self.rivals.append(decode_text(decoded.rival) if self.takes_text else decoded.rival)
+        return decoded.content
 
 
 def _reshape(tensor: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:

@@ -7,8 +7,9 @@ own way, and the part that one skips is the part that another hands to the model
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 
-from ..refusal import TooLarge, Unreadable, Unsupported
+from ..refusal import TooLarge, Unreadable, Unsupported, quoted
 from .collector import Collector
 from .header_values import is_json_type, parse_content_type, parse_header
 
@@ -18,7 +19,8 @@ _LONGEST_HEAD = 8192
 _MOST_PARTS = 4096
 
 
-def read_multipart(body: bytes, boundary: str, collector: Collector) -> None:
+def multipart_fields(body: bytes, boundary: str, collector: Collector) -> Iterator[tuple[str, bytes]]:
+    """The name and the content of each part that may hold a query."""
     if not _BOUNDARY.fullmatch(boundary):
         raise Unreadable("multipart/form-data needs a valid boundary")
     # Split wherever the boundary stands, so that one in an odd place fails the checks below.
@@ -31,7 +33,9 @@ def read_multipart(body: bytes, boundary: str, collector: Collector) -> None:
         head, blank_line, content = piece.partition(b"\r\n\r\n")
         if not (blank_line and head.startswith(b"\r\n") and content.endswith(b"\r\n")):
             raise Unreadable("a part of the multipart body is malformed")
-        _read_part(_headers(head[2:]), content[:-2], collector)
+        content = content[:-2]
+        if (name := _name(_headers(head[2:]), content, collector)) is not None:
+            yield name, content
 
 
 def _headers(head: bytes) -> dict[str, str]:
@@ -46,7 +50,8 @@ def _headers(head: bytes) -> dict[str, str]:
     return headers
 
 
-def _read_part(headers: dict[str, str], content: bytes, collector: Collector) -> None:
+def _name(headers: dict[str, str], content: bytes, collector: Collector) -> str | None:
+    """None for a part that holds no query."""
     kind, disposition = parse_header("Content-Disposition", headers.get("content-disposition", ""))
     name = disposition.get("name")
     if kind != "form-data" or name is None or not disposition.keys() <= {"name", "filename", "filename*"}:
@@ -55,12 +60,15 @@ def _read_part(headers: dict[str, str], content: bytes, collector: Collector) ->
         raise Unreadable("the Content-Length of a part is wrong")
     if name == "_charset_" and content.lower() != b"utf-8":
         raise Unsupported("the charset must be UTF-8")
-    if name == "_charset_" or collector.ignores(name):
-        return
+    if name == "_charset_" or collector.passes_over("form", name):
+        return None
     if headers.get("content-transfer-encoding", "binary").lower() not in ("binary", "8bit", "7bit"):
         raise Unsupported("a part must not have a Content-Transfer-Encoding")
     media_type, _ = parse_content_type(headers.get("content-type", ""), content)
     # The server would unpack these (TorchServe parses a JSON part), and we would have checked the wrapping.
     if media_type.startswith("multipart/") or is_json_type(media_type):
-        raise Unsupported("a part must hold the input itself, not JSON or further parts")
-    collector.add_bytes(content)
+        raise Unsupported(
+            f"the part {quoted(name)} must hold the input itself, not JSON or further parts"
+            + collector.cure("form", name)
+        )
+    return name

@@ -44,9 +44,3 @@ def to_numbers(elements: list[Any], types: set[type]) -> NDArray[Any]:
     if not np.isfinite(numbers).all():
         raise Unreadable("a number in a tensor is too large")
     return numbers
-
-
-def require_one_string_a_row(shape: tuple[int, ...]) -> None:
-    # A model that takes a row of tokens would see one text, and we a list of harmless, repeated words.
-    if any(length != 1 for length in shape[1:]):
-        raise Unreadable("a tensor of strings must hold one string a row: shape [N] or [N, 1]")

@@ -6,27 +6,44 @@ from collections.abc import Collection
 from typing import Any
 
 from ..refusal import Unreadable, quoted
-from .collector import Collector
+from .collector import Collector, Origin
+from .named import MOST_SETTINGS
+from .names import is_tag, is_usual_input
 
 # Other strings can be inputs: a transformers pipeline takes `text_pair` and `images` among its parameters.
 _STRING_PARAMETERS = frozenset(
     {"aggregation_strategy", "content_type", "function_to_apply", "padding", "sequence_id", "truncation"}
 )
+ZERO_SHOT = ("candidate_labels", "hypothesis_template")
 _MOST_PARAMETERS = 32
 _LONGEST_LABEL = 256
+_MOST_CLASSES = 4096
+_LONGEST_CLASS = 100
 
 
-def check_members(members: dict[str, Any], known: Collection[str], collector: Collector) -> None:
-    for name in members:
-        if name not in known and not collector.ignores(name):
-            raise Unreadable(
-                f"the JSON key {quoted(name)} is not part of the format, so it cannot be checked"
-            )
+def check_members(
+    members: dict[str, Any], known: Collection[str], collector: Collector, *, labels: Collection[str] = ()
+) -> None:
+    """Refuse whatever is neither `known` to the caller, one of the format's `labels`, nor a plain setting."""
+    numbers = 0
+    for name, value in members.items():
+        if name in known:
+            continue
+        if name in labels:
+            check_label(members, name)
+        elif not collector.ignores("json", name):
+            numbers += type(value) in (int, float)
+            is_table = numbers > MOST_SETTINGS and not collector.takes_text
+            if is_table or is_usual_input(name) or not _is_setting(value):
+                raise Unreadable(
+                    f"the JSON key {quoted(name)} is not part of the format, so it cannot be checked"
+                    + collector.cure("json", name)
+                )
 
 
 def check_label(members: dict[str, Any], name: str) -> None:
     value = members.get(name)
-    if value is not None and not (isinstance(value, str) and len(value) <= _LONGEST_LABEL):
+    if not _is_setting(value) and not (isinstance(value, str) and len(value) <= _LONGEST_LABEL):
         raise Unreadable(f"{quoted(name)} must be a string of at most {_LONGEST_LABEL} characters")
 
 
@@ -40,11 +57,36 @@ def read_parameters(members: dict[str, Any], collector: Collector, key: str = "p
     for name, value in parameters.items():
         if name.startswith("shared_memory"):
             raise Unreadable("tensors in shared memory cannot be checked: send them in the body")
-        if collector.ignores(name):
-            continue
-        if name in _STRING_PARAMETERS and isinstance(value, str):
-            check_label(parameters, name)
         # MLServer keeps its own state under such names: `_decoded_payload` takes the place of `data`.
-        elif name.startswith("_") or (isinstance(value, str | list | dict) and value):
+        if name.startswith("_"):
             raise Unreadable(f"the parameter {quoted(name)} could carry an input, so it cannot be checked")
+        if collector.ignores("parameter", name):
+            continue
+        if name in ZERO_SHOT:
+            read_classes(value, Origin("parameter", key, key).child(name), collector)
+        elif name in _STRING_PARAMETERS and isinstance(value, str):
+            check_label(parameters, name)
+        elif value and (is_usual_input(name) or not _is_setting(value)):
+            raise Unreadable(
+                f"the parameter {quoted(name)} could carry an input, so it cannot be checked"
+                + collector.cure("parameter", name)
+            )
     return parameters
+
+
+def read_classes(value: Any, origin: Origin, collector: Collector) -> None:
+    """The class names of a zero-shot model, or their template. The model reads them, so a long one counts."""
+    if value is None:
+        return
+    # A pipeline splits one string of names at its commas.
+    is_list = isinstance(value, str) and origin.name == "candidate_labels"
+    names = value.split(",", _MOST_CLASSES) if is_list else value if isinstance(value, list) else [value]
+    if len(names) > _MOST_CLASSES or not all(isinstance(name, str) for name in names):
+        raise Unreadable(f"{quoted(origin.name or '')} must be at most {_MOST_CLASSES} strings")
+    for name in names:
+        if collector.takes_text and len(name) > _LONGEST_CLASS:
+            collector.add_string(name, origin)
+
+
+def _is_setting(value: Any) -> bool:
+    return value is None or isinstance(value, int | float) or is_tag(value)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from urllib.parse import unquote_to_bytes
 
 from ..refusal import TooLarge, Unreadable, quoted
-from .collector import Collector
+from .collector import Collector, Origin
+from .encoded import decode_text
 
 _NAME = rb"[\w%.+\[\]-]{1,128}"
 _FIRST_FIELD = re.compile(_NAME + b"=")
@@ -23,18 +25,26 @@ def hides_field(body: bytes) -> bool:
     return _LATER_FIELD.search(body) is not None
 
 
-def read_form(body: bytes, collector: Collector) -> None:
+def form_fields(body: bytes, collector: Collector) -> Iterator[tuple[str, bytes]]:
+    """The name and the value of each field that may hold a query."""
     for name, value in _fields(body):
-        if not collector.ignores(name):
-            collector.add_bytes(unquote_to_bytes(value.replace(b"+", b" ")))
+        if not collector.passes_over("form", name):
+            yield name, _unquote(value)
 
 
-def check_query_string(query_string: bytes, collector: Collector) -> None:
-    for name, _ in _fields(query_string):
-        if not collector.ignores(name):
+def read_query_string(query_string: bytes, collector: Collector) -> None:
+    for name, value in _fields(query_string):
+        if collector.reading.fields.names(name):
+            collector.add_string(decode_text(_unquote(value)), Origin("query").child(name))
+        elif not collector.ignores("query", name):
             raise Unreadable(
                 f"the query parameter {quoted(name)} could carry an input, so it cannot be checked"
+                + collector.cure("query", name)
             )
+
+
+def _unquote(value: bytes) -> bytes:
+    return unquote_to_bytes(value.replace(b"+", b" "))
 
 
 def _fields(encoded: bytes) -> list[tuple[str, bytes]]:
@@ -46,5 +56,5 @@ def _fields(encoded: bytes) -> list[tuple[str, bytes]]:
         # Some parsers also split at a semicolon.
         if not re.fullmatch(_NAME, name) or hides_field(value):
             raise Unreadable("a form or query string is malformed or ambiguous")
-        fields.append((unquote_to_bytes(name.replace(b"+", b" ")).decode(errors="replace"), value))
+        fields.append((_unquote(name).decode(errors="replace"), value))
     return fields
