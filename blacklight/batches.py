@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from .errors import InvalidQuery
 
@@ -13,18 +16,38 @@ def is_frame(batch: Any) -> bool:
     return hasattr(batch, "columns") and hasattr(batch, "shape")
 
 
-def is_indexed(batch: Any) -> bool:
-    """A sequence or a data set, which a model reads by position, whatever iterating over it would give."""
-    kind = type(batch)
-    return hasattr(kind, "__len__") and hasattr(kind, "__getitem__") and not isinstance(batch, Mapping)
-
-
 def is_batch(batch: Any) -> bool:
-    if isinstance(batch, str | bytes | bytearray | memoryview | Mapping) or hasattr(type(batch), "read"):
+    kind = type(batch)
+    if kind is list:
+        return True
+    if isinstance(batch, str | bytes | bytearray | memoryview | Mapping) or hasattr(kind, "read"):
         return False
     if hasattr(batch, "shape"):
         return len(batch.shape) > 0
-    return isinstance(batch, Iterable) or is_indexed(batch)
+    # A torch data set can only be indexed.
+    return isinstance(batch, Iterable) or (isinstance(batch, Sized) and hasattr(kind, "__getitem__"))
+
+
+def is_stream(batch: Any) -> bool:
+    """A batch that may not give the same queries twice."""
+    return not isinstance(batch, Sized) and not hasattr(batch, "shape") and is_batch(batch)
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
+    """Nested lists are measured by their first entries. Anything that is not a batch has no axes."""
+    if not is_batch(value) or is_stream(value):
+        return ()
+    if hasattr(value, "shape"):
+        return tuple(value.shape)
+    return (len(value), *(shape_of(value[0]) if isinstance(value, list | tuple) and value else ()))
+
+
+def as_numpy(value: Any) -> NDArray[Any]:
+    if hasattr(value, "detach"):
+        value = value.detach().cpu()
+        # NumPy has no bfloat16.
+        value = value.float() if value.is_floating_point() and value.element_size() < 4 else value
+    return np.asarray(value)
 
 
 def queries_of(batch: Any) -> list[Any]:

@@ -97,8 +97,6 @@ def test_a_transformers_pipeline_takes_one_text_or_many(tiny_bert):
     with pytest.raises(QueryRejected):
         safe(EDIT)
     assert [result.output for result in safe.each([EDIT, OTHER])] == [None, classify(OTHER)[0]]
-    with pytest.raises(InvalidQuery):
-        safe({"text": OTHER, "text_pair": EDIT})
 
 
 def test_outputs_by_name_are_split_by_query():

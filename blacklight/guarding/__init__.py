@@ -1,0 +1,5 @@
+"""A model behind a detector. docs/guard.md has the rule for each kind of call."""
+
+from .model import GuardedModel, Result, guard
+
+__all__ = ["GuardedModel", "Result", "guard"]

@@ -1,0 +1,279 @@
+"""A model behind a detector."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import inspect
+import logging
+import os
+import types
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..batches import is_stream, select, shape_of
+from ..detector import Detector
+from ..errors import ConfigError, InvalidQuery, QueryRejected, StoreUnavailable
+from ..featurizer import Featurizer
+from ..verdict import UNCHECKED, Verdict
+from .arguments import Argument, Call
+from .outputs import split
+from .preprocessing import read_preprocessing
+from .queries import Finder, Found, Further, refusal
+
+_log = logging.getLogger("blacklight")
+# Every way in which scikit-learn, torch and transformers answer a batch.
+_ANSWERING = frozenset(
+    {
+        "predict",
+        "predict_proba",
+        "predict_log_proba",
+        "decision_function",
+        "transform",
+        "score_samples",
+        "forward",
+    }
+)
+# What may be read through the guard. Anything else could be a way around it.
+_DESCRIPTIVE = frozenset(
+    {"classes_", "n_features_in_", "feature_names_in_", "config", "device", "task", "training"}
+)
+_TORCH_SETTERS = frozenset({"eval", "train", "to", "cpu", "cuda"})
+_MOST_SHARED_TEXTS = 1024
+
+
+@dataclass(frozen=True)
+class Result:
+    """One query of a mixed batch. `output` is None when the query was refused."""
+
+    output: Any
+    verdict: Verdict
+
+
+class _Opaque(Featurizer):
+    """Stands in for the featurizer of a detector that shows none."""
+
+    def featurize(self, query: Any) -> Any:
+        return query
+
+
+class GuardedModel:
+    """What `guard` returns. It is called like the model, through the same methods."""
+
+    def __init__(
+        self,
+        model: Any,
+        detector: Detector,
+        monitor: bool,
+        on_flag: Callable[[Verdict], object] | None,
+        preprocessing: Any = None,
+        unchecked: Collection[str | int] = (),
+    ) -> None:
+        self._model = model
+        self._detector = detector
+        self._monitor = monitor
+        self._on_flag = on_flag
+        self._is_pipeline = hasattr(model, "preprocess") and hasattr(model, "postprocess")
+        featurizer = getattr(detector, "featurizer", None) or _Opaque()
+        self._finder = Finder(
+            featurizer, read_preprocessing(preprocessing, featurizer.takes_text), unchecked, self._is_pipeline
+        )
+        self._names: dict[str | None, Sequence[str]] = {}
+        # A prompt that every call carries is checked once, or repeats="flag" would refuse the second call.
+        self._shared_texts: set[str] = set()
+
+    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
+        return self._answer(None, *arguments, **options)
+
+    def each(self, /, *arguments: Any, method: str | None = None, **options: Any) -> list[Result]:
+        """A result for every query of a mixed batch. The model sees only those that passed."""
+        answer, call = self._method(method), Call(arguments, options)
+        main = self._finder.main(call.arguments(self._parameters(method)), self._parameters(method))
+        if is_stream(main.value):
+            call = call.replaced(main.place, list(main.value))
+        found, verdicts = self._check(call, method)
+        passed = [row for row, verdict in enumerate(verdicts) if self._monitor or not verdict.flagged]
+
+        def answer_rows(rows: list[int]) -> Any:
+            whole = rows == list(range(len(verdicts)))
+            return (call if whole else call.changed(found.by_row, lambda batch: select(batch, rows))).make(
+                answer
+            )
+
+        if not passed:
+            outputs = []
+        elif found.single and self._is_pipeline:
+            outputs = split(call.replaced(main.place, [main.value]).make(answer), 1, None)
+        elif found.single:
+            outputs = [call.make(answer)]
+        else:
+            trial = functools.cache(lambda: answer_rows(passed[:1] if len(passed) > 1 else passed * 2))
+            outputs = split(answer_rows(passed), len(passed), None if self._is_pipeline else trial)
+        answers = dict(zip(passed, outputs, strict=True))
+        return [Result(answers.get(row), verdict) for row, verdict in enumerate(verdicts)]
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _ANSWERING and hasattr(self._model, name):
+            return functools.partial(self._answer, name)
+        if name in _DESCRIPTIVE or name in _ANSWERING:
+            return getattr(self._model, name)
+        if name in _TORCH_SETTERS and hasattr(self._model, "state_dict"):
+            return functools.partial(self._set, getattr(self._model, name))
+        raise AttributeError(f"a guarded model does not expose {name!r}: use the model itself for that")
+
+    def _set(self, setter: Callable[..., Any], *arguments: Any, **options: Any) -> GuardedModel:
+        setter(*arguments, **options)
+        return self
+
+    def _method(self, name: str | None) -> Any:
+        if name is None:
+            return self._model if callable(self._model) else self._model.predict
+        return getattr(self._model, name)
+
+    def _parameters(self, method: str | None) -> Sequence[str]:
+        """The names of the arguments that can be given by position."""
+        if method not in self._names:
+            answer = self._method(method)
+            if answer is self._model and hasattr(answer, "state_dict"):
+                answer = getattr(answer, "forward", answer)
+            names = []
+            with contextlib.suppress(TypeError, ValueError):
+                parameters = inspect.signature(answer).parameters.values()
+                names = [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
+            # A zero-shot pipeline takes its labels from *args.
+            self._names[method] = (
+                [*names, "candidate_labels"] if self._is_pipeline and len(names) == 1 else names
+            )
+        return self._names[method]
+
+    def _answer(self, method: str | None, /, *arguments: Any, **options: Any) -> Any:
+        answer, call = self._method(method), Call(arguments, options)
+        if any(map(is_stream, (*arguments, *options.values()))):
+            names = self._parameters(method)
+            main = self._finder.main(call.arguments(names), names)
+            if self._streams(answer, main.value):
+                checked = self._as_consumed(call, main, method, os.getpid())
+                return call.replaced(main.place, checked).make(answer)
+            if is_stream(main.value):
+                call = call.replaced(main.place, list(main.value))
+        self._admit(call, method)
+        return call.make(answer)
+
+    def _streams(self, answer: Any, batch: Any) -> bool:
+        """Whether the model takes this batch a query at a time. Any other may need a list."""
+        if self._is_pipeline:
+            return is_stream(batch) and (
+                isinstance(batch, types.GeneratorType) or not isinstance(batch, Iterator)
+            )
+        return is_stream(batch) and any(map(inspect.isgeneratorfunction, (answer, type(answer).__call__)))
+
+    def _as_consumed(self, call: Call, main: Argument, method: str | None, process: int) -> Iterator[Any]:
+        if os.getpid() != process and not self._detector.shared:
+            raise ConfigError(
+                "the generator is read in a worker process, where the history is only a copy: "
+                "leave num_workers at 0, or use a shared store"
+            )
+        for query in main.value:
+            self._admit(call.replaced(main.place, [query]), method)
+            yield query
+
+    def _admit(self, call: Call, method: str | None) -> None:
+        _, verdicts = self._check(call, method)
+        if not self._monitor and any(verdict.flagged for verdict in verdicts):
+            raise QueryRejected(verdicts)
+
+    def _check(self, call: Call, method: str | None) -> tuple[Found, list[Verdict]]:
+        """A verdict for each query of the batch: a refusal if anything that goes with it is flagged."""
+        names = self._parameters(method)
+        arguments = call.arguments(names)
+        try:
+            found = self._finder.find(arguments, names)
+        except InvalidQuery as error:
+            if not self._monitor:
+                raise
+            _log.warning("a call passes unchecked in monitor mode: %s", error)
+            shape = shape_of(self._finder.main(arguments, names).value) if arguments else ()
+            return Found([], single=not shape, by_row=[]), [UNCHECKED] * (shape[0] if shape else 1)
+        further = self._not_yet_seen(found.further) if found.queries else []
+        queries = [*found.queries, *(each.query for each in further)]
+        try:
+            checked = self._watch(queries) if self._monitor else self._detector.check_batch(queries)
+        except InvalidQuery:
+            self._blame(further)
+            raise
+        if self._on_flag is not None:
+            for verdict in checked:
+                if verdict.flagged:
+                    self._on_flag(verdict)
+        verdicts = checked[: len(found.queries)]
+        for each, verdict in zip(further, checked[len(verdicts) :], strict=True):
+            if verdict.flagged:
+                for row in range(len(verdicts)) if each.row is None else [each.row]:
+                    verdicts[row] = verdicts[row] if verdicts[row].flagged else verdict
+            elif _is_shared_text(each) and verdict.query_id:
+                if len(self._shared_texts) >= _MOST_SHARED_TEXTS:
+                    self._shared_texts.clear()
+                self._shared_texts.add(each.query)
+        return found, verdicts
+
+    def _not_yet_seen(self, further: list[Further]) -> list[Further]:
+        return [each for each in further if not (_is_shared_text(each) and each.query in self._shared_texts)]
+
+    def _blame(self, further: list[Further]) -> None:
+        """Name the argument that cannot be read, if it is not the batch."""
+        for each in further:
+            try:
+                self._detector.fingerprint(each.query)
+            except InvalidQuery as error:
+                raise refusal(each.name, str(error)) from error
+
+    def _watch(self, queries: list[Any]) -> list[Verdict]:
+        """In a roll-out, a query that cannot be checked is reported and must not break the service."""
+        try:
+            return self._detector.check_batch(queries)
+        except (InvalidQuery, StoreUnavailable) as error:
+            if isinstance(error, InvalidQuery) and len(queries) > 1:
+                return [self._watch([query])[0] for query in queries]
+            _log.warning("%d queries pass unchecked in monitor mode: %s", len(queries), error)
+            return [UNCHECKED] * len(queries)
+
+
+def _is_shared_text(further: Further) -> bool:
+    return further.row is None and isinstance(further.query, str)
+
+
+def guard(
+    model: Any,
+    detector: Detector,
+    *,
+    monitor: bool = False,
+    on_flag: Callable[[Verdict], object] | None = None,
+    preprocessing: Any = None,
+    unchecked: Iterable[str | int] = (),
+) -> GuardedModel:
+    """Put a detector in front of a model that maps a batch to outputs.
+
+    The result takes the calls that the model takes. One that holds a flagged query, in any argument, raises
+    QueryRejected and never reaches the model. `each` gives a result per query instead.
+
+    Args:
+        model: A callable, a scikit-learn estimator, a torch module or a transformers pipeline or model.
+        monitor: Record and report, but refuse nothing: for a roll-out.
+        on_flag: Called with the verdict of each flagged query.
+        preprocessing: What the model's input has already been through, to be undone for the check alone:
+            `{"mean": ..., "std": ...}` or an object that holds both, or the tokenizer.
+        unchecked: The names or positions of arguments, and names of columns, that no client controls.
+    """
+    if not callable(model) and not hasattr(model, "predict"):
+        raise ConfigError(
+            f"cannot guard a {type(model).__name__}: it is not callable and has no predict method"
+        )
+    if not hasattr(detector, "check_batch"):
+        raise ConfigError(f"guard needs a Detector, not a {type(detector).__name__}")
+    exempt = (
+        [unchecked] if isinstance(unchecked, str) or not isinstance(unchecked, Iterable) else [*unchecked]
+    )
+    if not all(isinstance(name, str | int) for name in exempt):
+        raise ConfigError(f"unchecked must be a list of arguments' names or positions, not {unchecked!r}")
+    return GuardedModel(model, detector, monitor, on_flag, preprocessing, frozenset(exempt))
