@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from .finetuned import FineTunedClassifier
 from .minilm import MiniLMClassifier
 from .pretrained import PretrainedClassifier
 from .scores import Victim, as_probabilities
@@ -12,13 +13,17 @@ from .tfidf import TfidfClassifier
 __all__ = ["Victim", "as_probabilities", "load_victim"]
 
 
-def load_victim(name: str | Path) -> TfidfClassifier | MiniLMClassifier | PretrainedClassifier:
-    """`tfidf`, `minilm`, or the hub name or folder of a transformers sequence classifier.
+def load_victim(
+    name: str | Path,
+) -> TfidfClassifier | MiniLMClassifier | FineTunedClassifier | PretrainedClassifier:
+    """`tfidf`, `minilm`, `minilm-tuned`, or the hub name or folder of a transformers sequence classifier.
 
-    The first two are trained on IMDB when first asked for, and cached.
+    The first three are trained when first asked for, and cached.
     """
     if name == "tfidf":
         return TfidfClassifier()
     if name == "minilm":
         return MiniLMClassifier()
+    if name == "minilm-tuned":
+        return FineTunedClassifier()
     return PretrainedClassifier(name)
