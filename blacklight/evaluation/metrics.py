@@ -63,10 +63,10 @@ class Result:
             "invalid_share": _average(run.invalid / run.queries for run in watched),
             "queries_defended": _average(run.queries for run in defended),
             "answered_defended": _average(run.queries - run.flagged - run.invalid for run in defended),
-            "measures": {
-                name: _average(measures[name] for measures in won if name in measures)
-                for name in sorted({name for measures in won for name in measures})
-            },
+            "first_query_wins": sum(run.success and run.queries == 1 for run in defended),
+            "first_query_refused": sum(run.first_flag == 1 for run in defended),
+            "measures": _average_measures(won),
+            "measures_defended": [dict(run.measures) for run in defended if run.success],
             "seed": self.seed,
             "settings": dict(self.settings),
             "notes": list(self.notes),
@@ -85,3 +85,8 @@ class Result:
 def _average(values: Iterable[float]) -> float | None:
     finite = [value for value in values if math.isfinite(value)]
     return statistics.fmean(finite) if finite else None
+
+
+def _average_measures(runs: Sequence[Mapping[str, float]]) -> dict[str, float | None]:
+    names = sorted({name for measures in runs for name in measures})
+    return {name: _average(measures[name] for measures in runs if name in measures) for name in names}

@@ -80,6 +80,12 @@ def _cells(row: dict[str, Any]) -> list[str]:
 def _notes(row: dict[str, Any]) -> list[str]:
     notes = list(row["notes"])
     name = f"{row['attack']} against {row['defence']}"
+    if wins := row["first_query_wins"]:
+        notes.append(f"{name}: the very first query, which no history can refuse, won {wins} of the runs.")
+    if refused := row["first_query_refused"]:
+        notes.append(
+            f"{name}: the very first query was refused, as a false positive, in {refused} of the runs."
+        )
     if row["repeat_share"]:
         notes.append(f"{name}: {row['repeat_share']:.2%} of queries were exact repeats, which are answered.")
     if row["invalid_share"]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,8 @@ def digest(query: Any) -> bytes:
         content = b"bytes" + bytes(query)
     elif isinstance(query, Path):
         content = b"bytes" + query.read_bytes()
+    elif isinstance(query, Mapping):
+        content = b"mapping" + b"".join(sorted(digest(name) + digest(value) for name, value in query.items()))
     else:
         array = np.asarray(query)
         # The bytes of an object array are addresses, which say nothing of its content.
