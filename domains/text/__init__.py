@@ -11,7 +11,7 @@ from .command import command as _command
 from .demo import demo as _demo
 from .evaluation import evaluate_text
 from .resources import Resources
-from .reviews import Review, held_out_reviews, load_reviews
+from .reviews import Review, held_out_reviews, held_out_sentences, load_reviews
 from .victims import load_victim
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ __all__ = [
     "Review",
     "evaluate_text",
     "held_out_reviews",
+    "held_out_sentences",
     "load_reviews",
     "load_victim",
     "recipes",

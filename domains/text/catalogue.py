@@ -97,8 +97,8 @@ def _users_recipe(recipe: Any) -> AttackSpec:
         )
 
     def prepare(victim: Victim, resources: Resources) -> Attempt:
-        from .bridge.quiet_import import nltk_stopwords
         from .bridge.running import RecipeRunner
+        from .bridge.stop_words import nltk_stopwords
 
         # Loaded only if the recipe asks, as most stock recipes do.
         with nltk_stopwords(lambda: resources.stopwords.value):

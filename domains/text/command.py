@@ -17,10 +17,11 @@ from blacklight.cli.evaluation_options import EvaluationOptions, evaluation_opti
 from .catalogue import ATTACKS, GROUPS
 from .evaluation import choose_reviews, text_scenarios
 from .resources import Resources
+from .tasks import TASKS
 
 
 @click.command("text")
-@click.option("--task", type=click.Choice(["imdb"]), default="imdb", help="The detector's preset.")
+@click.option("--task", type=click.Choice(list(TASKS)), default="imdb", help="The default texts and victim.")
 @click.option(
     "--attack",
     "attacks",
@@ -29,7 +30,7 @@ from .resources import Resources
     help="May be repeated. 'all', the default, is the paper's three; 'adaptive' is the last three.",
 )
 @click.option("--recipe", "recipes", multiple=True, metavar="MODULE:NAME", help="Any TextAttack recipe.")
-@click.option("--model", default="tfidf", help="tfidf, minilm, or a transformers folder or hub name.")
+@click.option("--model", help="tfidf, minilm, minilm-tuned, or a transformers folder or hub name.")
 @click.option(
     "--reviews",
     type=click.Path(exists=True, path_type=Path),
@@ -44,7 +45,7 @@ def command(
     task: str,
     attacks: tuple[str, ...],
     recipes: tuple[str, ...],
-    model: str,
+    model: str | None,
     reviews: Path | None,
     max_words: int | None,
     packaged: bool,
@@ -53,8 +54,8 @@ def command(
     options: EvaluationOptions,
 ) -> None:
     """Attack a text classifier, with and without Blacklight."""
-    defences = options.defences(functools.partial(Detector.from_preset, task))
-    texts = choose_reviews(reviews, options.data)
+    defences = options.defences(functools.partial(Detector, "text"))
+    texts = choose_reviews(reviews, options.data, task)
     if false_positives:
         options.false_positives(task, defences, [review.text for review in texts])
         return

@@ -25,8 +25,8 @@ def read_neighbour_lists(path: Path) -> Synonyms:
     """From gzipped JSON Lines with the fields `word` and `neighbours`."""
     if not path.exists():
         raise ConfigError(
-            f"{path} is missing from the data folder. Name a folder of reviews alone with --reviews, "
-            "or add --packaged for stand-ins."
+            f"{path} is missing from the data folder. Name a folder of reviews alone with reviews= "
+            "(--reviews), or take stand-ins with Resources(packaged=True) (--packaged)."
         )
     try:
         with gzip.open(path, "rt", encoding="utf-8") as file:

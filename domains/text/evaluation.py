@@ -15,8 +15,10 @@ from blacklight.evaluation import DefenceFactory, Gate, Instance, Outcome, Resul
 
 from .catalogue import Attempt, resolve
 from .resources import Resources
-from .reviews import Review, find_reviews, held_out_reviews, load_reviews
+from .reviews import Review, load_reviews
+from .tasks import get_task
 from .victims import Victim, as_probabilities, load_victim
+from .victims.pipeline import PipelineClassifier, is_pipeline
 
 Reviews = str | Path | Iterable[Review | tuple[str, int]]
 
@@ -24,7 +26,8 @@ Reviews = str | Path | Iterable[Review | tuple[str, int]]
 def evaluate_text(
     attacks: Any = "all",
     *,
-    model: Any = "tfidf",
+    task: str = "imdb",
+    model: Any = None,
     reviews: Reviews | None = None,
     data: str | Path | None = None,
     resources: Resources | None = None,
@@ -40,13 +43,15 @@ def evaluate_text(
     Args:
         attacks: A name or group as for `--attack`, a TextAttack recipe class, a function from a model
             wrapper to an `Attack`, or a list of these.
-        model: `tfidf`, `minilm`, a transformers classifier's hub name or folder, a TextAttack wrapper, a
-            scikit-learn pipeline, or a function from a list of texts to rows of class scores.
+        task: `imdb` or `rotten-tomatoes`, which gives the default model and reviews.
+        model: `tfidf`, `minilm`, `minilm-tuned`, a transformers classifier's hub name or folder, a
+            transformers or scikit-learn pipeline, a TextAttack wrapper, or a function from a list of texts
+            to rows of class scores.
         reviews: A file or folder as for `--reviews`, or pairs of a text and its class number. They are also
-            the benign traffic. By default those in `data`, or else packaged IMDB reviews.
+            the benign traffic. By default the task's, from `data` or else from a package.
         data: A folder of local reviews and resources.
         resources: By default `Resources(data)`.
-        defences: Names, each with a function from a key to a detector. By default the `imdb` preset.
+        defences: Names, each with a function from a key to a detector. By default `Detector("text")`.
         instances: How many reviews to attack, drawn from those that the model gets right.
         max_queries: The budget for each review. By default each attack's own.
         max_words: Attack only reviews up to this length.
@@ -56,20 +61,21 @@ def evaluate_text(
     scenarios = text_scenarios(
         attacks,
         model=model,
-        reviews=choose_reviews(reviews, data),
+        reviews=choose_reviews(reviews, data, task),
         resources=resources or Resources(data),
         defences=defences,
         instances=instances,
         max_queries=max_queries,
         max_words=max_words,
         seed=seed,
+        task=task,
     )
     return evaluate(scenarios, seed=seed, **harness)
 
 
-def choose_reviews(reviews: Reviews | None, data: str | Path | None) -> list[Review]:
+def choose_reviews(reviews: Reviews | None, data: str | Path | None, task: str = "imdb") -> list[Review]:
     if reviews is None:
-        return held_out_reviews() if data is None else load_reviews(find_reviews(Path(data)))
+        return get_task(task).reviews(data)
     if isinstance(reviews, str | Path):
         return load_reviews(reviews)
     return [_as_review(item, position) for position, item in enumerate(reviews)]
@@ -91,10 +97,10 @@ def text_scenarios(
     specs = resolve(attacks)
     # First, so that a missing resource is reported before a victim is trained or an attack is run.
     sources = [resources.describe(spec.needs) for spec in specs]
-    victim, description = _as_victim(model)
+    victim, description = _as_victim(get_task(task).model if model is None else model)
     chosen = _choose_instances(reviews, victim, instances, max_words, seed)
     if defences is None:
-        defences = {"standard": lambda key: Detector.from_preset("imdb", key=key)}
+        defences = {"standard": lambda key: Detector("text", key=key)}
     length = "any length" if max_words is None else f"up to {max_words} words"
     return [
         Scenario(
@@ -158,6 +164,8 @@ def _as_victim(model: Any) -> tuple[Victim, str]:
     if isinstance(model, str | Path):
         victim = load_victim(model)
         return victim, victim.description
+    if is_pipeline(model):
+        model = PipelineClassifier(model)
     score = getattr(model, "predict_proba", model)
     if not callable(score):
         raise ConfigError(f"the model must be a name or be callable on texts, not {type(model).__name__}")

@@ -15,14 +15,26 @@ from .downloads import require_online
 
 Tagger = Callable[[Sequence[str]], Sequence[str]]
 
-REMEDY = "Pass --data with a folder of local copies, or --packaged for stand-ins that need no download."
+REMEDY = (
+    "Name a folder of local copies with data= (--data), or take stand-ins that need no download with "
+    "Resources(packaged=True) (--packaged)."
+)
 
 
 def load_stopwords(folder: Path | None) -> frozenset[str]:
-    with _available(folder, "corpora/stopwords") as nltk:
-        pointer = nltk.data.find("corpora/stopwords/english")
-        with pointer.open() as file:
+    with _available(folder, "corpora/stopwords"):
+        if words := installed_stopwords():
+            return words
+    raise ConfigError(f"NLTK's stop words lack the English list. {REMEDY}")
+
+
+def installed_stopwords() -> frozenset[str]:
+    """Empty if NLTK does not have them."""
+    try:
+        with require("nltk", "text-eval").data.find("corpora/stopwords/english").open() as file:
             return frozenset(file.read().decode().split())
+    except LookupError:
+        return frozenset()
 
 
 def load_tagger(folder: Path | None) -> Tagger:

@@ -1,4 +1,5 @@
 import random
+from collections import OrderedDict
 
 import numpy as np
 import pytest
@@ -7,12 +8,13 @@ from blacklight import ConfigError
 from blacklight.evaluation import Gate
 from blacklight_domains.text import BlacklightWrapper, HardLabelSearch, Resources, evaluate_text, recipes
 from blacklight_domains.text.bridge import running
+from blacklight_domains.text.bridge.quick_text import QuickText
 
 # isort: split
 # Only now, since a plain first import of TextAttack downloads data.
 from textattack.attack_recipes import DeepWordBugGao2018
 from textattack.search_methods import GreedyWordSwapWIR
-from textattack.shared.utils import words_from_text
+from textattack.shared import AttackedText
 
 
 @pytest.fixture(scope="module", params=["stand-ins", "local files"])
@@ -135,7 +137,29 @@ def test_a_recipe_that_would_go_round_the_defence_is_refused(stand_ins, tfidf):
             evaluate_text(recipe, model=tfidf, resources=stand_ins, instances=1)
 
 
-def test_the_quick_split_is_textattacks_own(imdb):
-    odd = ["", "word", "'tis -a- *b*  c_d\n@e", "gооd ×", "我喜欢 this 电影", "é"]
-    for text in odd + [review.text for review in imdb[:200]]:
-        assert running._words_from_text(text) == words_from_text(text)
+def test_quick_candidates_are_textattacks_own(imdb):
+    def state(text):
+        attributes = {name: value for name, value in text.attack_attrs.items() if "previous" not in name}
+        return (
+            text.tokenizer_input,
+            text.words,
+            attributes | {"original_index_map": list(attributes["original_index_map"])},
+        )
+
+    rng = random.Random(0)
+    odd = [
+        "word",
+        "'tis -a- *b*  c_d\n@e",
+        "gооd ×",
+        "我喜欢 this 电影",
+        "é",
+        OrderedDict(a="one two", b="three"),
+    ]
+    for text in odd + [review.text for review in imdb[:100]]:
+        quick, plain = QuickText(text), AttackedText(text)
+        for _ in range(4):
+            words = list(plain.words)
+            for place in rng.sample(range(len(words)), min(2, len(words))):
+                words[place] = rng.choice(["fine", "fine", "fine", "gооd", "it's", "two words", "", "-x"])
+            quick, plain = quick.generate_new_attacked_text(words), plain.generate_new_attacked_text(words)
+            assert state(quick) == state(plain)

@@ -3,13 +3,13 @@ from collections import OrderedDict
 import numpy as np
 import pytest
 
-from blacklight import Detector, QueryRejected
-from blacklight_domains.text import BlacklightWrapper, recipes
+from blacklight import ConfigError, Detector, QueryRejected
+from blacklight_domains.text import BlacklightWrapper, Resources, evaluate_text, load_victim, recipes
 
 # isort: split
 # Only now, since a plain first import of TextAttack downloads data.
 from textattack import AttackArgs, Attacker
-from textattack.attack_results import FailedAttackResult, SuccessfulAttackResult
+from textattack.attack_results import FailedAttackResult, SkippedAttackResult, SuccessfulAttackResult
 from textattack.datasets import Dataset
 from textattack.goal_functions import TargetedClassification, UntargetedClassification
 from textattack.models.wrappers import ModelWrapper
@@ -103,3 +103,48 @@ def test_outside_an_attack_a_rejection_raises(tfidf, imdb):
     wrapper([imdb[0].text])
     with pytest.raises(QueryRejected):
         wrapper(["Well. " + imdb[0].text])
+
+
+def attack_pairs_with_one_premise(wrapper, premise, label, stand_ins):
+    examples = [((premise, hypothesis), label) for hypothesis in ("It is.", "It is not.", "It is so.")]
+    dataset = Dataset(examples, input_columns=("premise", "hypothesis"))
+    arguments = AttackArgs(num_examples=3, query_budget=20, silent=True, disable_stdout=True)
+    results = Attacker(recipes.deepwordbug(wrapper, stand_ins), dataset, arguments).attack_dataset()
+    return [type(result) for result in results]
+
+
+@pytest.mark.parametrize("make", [None, lambda: Detector("text", profile="hardened")])
+def test_each_example_has_its_own_history(make, tfidf, short_reviews, stand_ins):
+    inner, review = Recording(tfidf), short_reviews[0]
+    wrapper = BlacklightWrapper(inner, make)
+    assert (
+        attack_pairs_with_one_premise(wrapper, review.text, review.label, stand_ins)
+        == [FailedAttackResult] * 3
+    )
+    assert (len(inner.seen), wrapper.refused_examples) == (3, [])
+
+
+def test_on_one_history_a_refused_example_is_skipped_and_not_robust(tfidf, short_reviews, stand_ins):
+    wrapper, review = BlacklightWrapper(Recording(tfidf), Detector("text")), short_reviews[0]
+    kinds = attack_pairs_with_one_premise(wrapper, review.text, review.label, stand_ins)
+    assert kinds == [FailedAttackResult, SkippedAttackResult, SkippedAttackResult]
+    assert wrapper.refused_examples == [(review.text, "It is not."), (review.text, "It is so.")]
+
+
+def test_a_pipeline_gives_its_scores_in_the_order_of_the_classes(tiny_bert):
+    from transformers import pipeline
+
+    classify = pipeline("text-classification", str(tiny_bert))
+    texts = ["a slow film", "comedy " * 600, ("a film", "slow")]
+    scores = BlacklightWrapper(classify)(texts)
+    np.testing.assert_allclose(scores[:2], load_victim(tiny_bert)(texts[:2]), atol=1e-5)
+    assert scores[2].max() == pytest.approx(
+        classify({"text": "a film", "text_pair": "slow"})["score"], abs=1e-5
+    )
+    reviews = [(texts[0], int(scores[0].argmax()))]
+    (result,) = evaluate_text(
+        "word-swap", model=classify, reviews=reviews, resources=Resources(packaged=True), instances=1
+    )
+    assert result.row()["detection_rate_n"] == 1
+    with pytest.raises(ConfigError, match="text-classification"):
+        BlacklightWrapper(pipeline("feature-extraction", str(tiny_bert)))

@@ -3,50 +3,49 @@
 from __future__ import annotations
 
 import contextlib
+import logging.config
 import os
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from types import SimpleNamespace
-from unittest import mock
 
 from blacklight._extras import require
 
-
-@contextlib.contextmanager
-def nltk_stopwords(words: Callable[[], Collection[str]]) -> Iterator[None]:
-    """Within the block, TextAttack gets `words()` when it asks NLTK for the English stop words."""
-    # Through the dictionary, since any attribute look-up on NLTK's lazy corpus would load it.
-    corpora = vars(require("nltk.corpus", "text-eval"))
-    usual = corpora["stopwords"]
-    corpora["stopwords"] = SimpleNamespace(
-        words=lambda language: sorted(words()) if language == "english" else usual.words(language)
-    )
-    try:
-        yield
-    finally:
-        corpora["stopwords"] = usual
+from ..nltk_data import installed_stopwords
+from .stop_words import nltk_stopwords, provide_stop_words, stand_in_words
 
 
 def import_textattack() -> None:
+    provide_stop_words()
     if "textattack" in sys.modules:
         return
-    nltk = require("nltk", "text-eval")
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(_first_run_skipped())
+    parallelism = os.environ.get("TOKENIZERS_PARALLELISM", "false")
+    with (
+        _first_run_skipped(),
         # The marker is shared between processes, so another one may take it away too soon.
-        stack.enter_context(mock.patch.object(nltk, "download", return_value=False))
-        # Its logging set-up would switch off every logger that exists so far, Blacklight's included.
-        stack.enter_context(mock.patch("logging.config.dictConfig"))
-        try:
-            nltk.corpus.stopwords.words("english")
-        except LookupError:
-            # Its augmenters, which we do not use, read the list as they are imported.
-            stand_in = require("sklearn.feature_extraction.text", "text-eval").ENGLISH_STOP_WORDS
-            stack.enter_context(nltk_stopwords(lambda: stand_in))
-        parallelism = os.environ.get("TOKENIZERS_PARALLELISM", "false")
+        _disabled(require("nltk", "text-eval"), "download"),
+        # Its logging set-up would close every handler and switch off every logger, Blacklight's included.
+        _disabled(logging.config, "dictConfig"),
+        # Its augmenters, which we do not use, read the list as they are imported.
+        nltk_stopwords(_any_stop_words),
+    ):
         require("textattack", "text-eval")
-        os.environ["TOKENIZERS_PARALLELISM"] = parallelism
+    os.environ["TOKENIZERS_PARALLELISM"] = parallelism
+
+
+def _any_stop_words() -> frozenset[str]:
+    return installed_stopwords() or stand_in_words()
+
+
+@contextlib.contextmanager
+def _disabled(module: object, function: str) -> Iterator[None]:
+    """TextAttack calls these as it is imported, and has no setting that would keep it from doing so."""
+    usual = getattr(module, function)
+    setattr(module, function, lambda *arguments, **options: False)
+    try:
+        yield
+    finally:
+        setattr(module, function, usual)
 
 
 @contextlib.contextmanager

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import io
-import sys
+import types
 from typing import Any
-from unittest import mock
 
 from textattack import Attack
 from textattack.attack_recipes import DeepWordBugGao2018, Pruthi2019, TextBuggerLi2018, TextFoolerJin2019
@@ -19,7 +17,7 @@ from textattack.transformations import WordSwapEmbedding, WordSwapHomoglyphSwap
 from ..resources import Resources
 from .hardlabel import HardLabelSearch
 from .parts import SamePartOfSpeech, SimilarMeaning, SynonymEmbedding
-from .quiet_import import nltk_stopwords
+from .stop_words import nltk_stopwords
 
 __all__ = ["deepwordbug", "hardlabel", "pruthi", "textbugger", "textfooler"]
 
@@ -48,7 +46,7 @@ def textbugger(wrapper: Any, resources: Resources) -> Attack:
             TextBuggerLi2018,
             wrapper,
             WordSwapEmbedding=functools.partial(WordSwapEmbedding, embedding=embedding),
-            WordSwapHomoglyphSwap=_homoglyph_swap,
+            WordSwapHomoglyphSwap=_HomoglyphSwap,
             UniversalSentenceEncoder=functools.partial(SimilarMeaning, resources.encoder.value),
         )
 
@@ -80,14 +78,13 @@ def pruthi(wrapper: Any, resources: Resources) -> Attack:
 
 def _build_with(recipe: Any, wrapper: Any, **parts: Any) -> Attack:
     """Run a stock recipe with some of its parts exchanged, so that every limit in it stays as published."""
-    with mock.patch.multiple(sys.modules[recipe.__module__], **parts):
-        return recipe.build(wrapper)
+    # A copy of its function, which finds our parts under those names. The recipe itself is left alone.
+    build = types.FunctionType(recipe.build.__code__, recipe.build.__globals__ | parts)
+    return build(wrapper)
 
 
-def _homoglyph_swap() -> Any:
-    with contextlib.suppress(FileNotFoundError):
-        return WordSwapHomoglyphSwap()
-    # The wheel of 0.3.11 lacks a table that the constructor reads and that TextBugger never consults.
-    module = sys.modules[WordSwapHomoglyphSwap.__module__]
-    with mock.patch.object(module, "open", return_value=io.StringIO(), create=True):
-        return WordSwapHomoglyphSwap()
+class _HomoglyphSwap(WordSwapHomoglyphSwap):  # type: ignore[misc]
+    def __init__(self) -> None:
+        # The wheel of 0.3.11 lacks a table that the constructor reads last, and TextBugger never consults.
+        with contextlib.suppress(FileNotFoundError):
+            super().__init__()

@@ -3,28 +3,24 @@
 from __future__ import annotations
 
 import contextlib
-import functools
+import logging
 import random
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
 from textattack import Attack
 from textattack.attack_results import SuccessfulAttackResult
-from textattack.shared import attacked_text, utils, validators
+from textattack.shared import utils
 
 from blacklight import ConfigError
 from blacklight.evaluation import Gate
 
 from ..reviews import Review
 from ..victims import Victim
+from .quick_text import QuickText
 from .wrapper import BlacklightWrapper
-
-# TextAttack segments a text that holds any of these as a whole, not piece by piece.
-_CHINESE = re.compile("[\u4e00-\u9fff]")
 
 
 class RecipeRunner:
@@ -32,9 +28,11 @@ class RecipeRunner:
 
     def __init__(self, build: Callable[[Any], Any], victim: Victim) -> None:
         self._wrapper = BlacklightWrapper(victim, Gate(0))
-        # It warns about every model that is not one of TextAttack's own.
-        with mock.patch.object(validators, "validate_model_goal_function_compatibility"):
+        utils.logger.addFilter(_is_news)
+        try:
             self._attack = build(self._wrapper)
+        finally:
+            utils.logger.removeFilter(_is_news)
         if not isinstance(self._attack, Attack):
             raise ConfigError(f"a recipe must return a TextAttack Attack, not {type(self._attack).__name__}")
         if not self._attack.is_black_box:
@@ -50,8 +48,8 @@ class RecipeRunner:
         self._wrapper.detector = gate
         self._attack.goal_function.query_budget = gate.remaining
         self._attack.clear_cache()
-        with _seeded(seed), mock.patch.object(attacked_text, "words_from_text", _words_from_text):
-            result = self._attack.attack(review.text, review.label)
+        with _seeded(seed):
+            result = self._attack.attack(QuickText(review.text), review.label)
         won = isinstance(result, SuccessfulAttackResult)
         return str(result.perturbed_result.attacked_text.text) if won else None
 
@@ -71,15 +69,6 @@ def _seeded(seed: int) -> Iterator[None]:
         np.random.set_state(numpy_state)
 
 
-@functools.lru_cache(maxsize=2**16)
-def _words_in_piece(piece: str) -> list[str]:
-    return list(utils.words_from_text(piece))
-
-
-def _words_from_text(text: str) -> list[str]:
-    """TextAttack's own split, remembered. It splits every word twice for each candidate that it makes."""
-    if text.isalpha() and text.isascii():
-        return [text]
-    if _CHINESE.search(text):
-        return list(utils.words_from_text(text))
-    return [word for piece in text.split() for word in _words_in_piece(piece)]
+def _is_news(record: logging.LogRecord) -> bool:
+    """TextAttack warns about every model that is not one of its own."""
+    return record.funcName != "validate_model_goal_function_compatibility"

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-import functools
+import os
+import shutil
+import tempfile
+import urllib.request
+import zipfile
+from http.client import HTTPException
 from pathlib import Path
-from types import SimpleNamespace
-from unittest import mock
 
 from textattack.shared.utils import install
 
@@ -15,19 +18,33 @@ from ..downloads import require_online
 from ..nltk_data import REMEDY
 
 _NAME = "word_embeddings/paragramcf"
+_TIMEOUT = 30
 
 
 def download_vectors() -> Path:
+    """Into TextAttack's cache. Its own download has no timeout, and would keep a proxy's error page."""
     folder = Path(install.path_in_cache(_NAME))
     if not folder.exists():
         require_online(install.s3_url(_NAME), "The list of counter-fitted synonyms", REMEDY)
-        impatient = SimpleNamespace(get=functools.partial(install.requests.get, timeout=30))
         try:
-            with mock.patch.object(install, "requests", impatient):
-                install.download_from_s3(_NAME)
-        except Exception as error:  # TextAttack raises the base class for a refusal.
-            raise ConfigError(f"the synonyms could not be downloaded: {error}. {REMEDY}") from error
+            _fetch(install.s3_url(_NAME), folder)
+        except (OSError, HTTPException, zipfile.BadZipFile) as error:
+            # Another process may have finished first.
+            if not folder.is_dir():
+                raise ConfigError(f"the synonyms could not be downloaded: {error}. {REMEDY}") from error
     if not folder.is_dir():
-        # TextAttack keeps whatever it was sent, a proxy's error page included, as if it were the folder.
         raise ConfigError(f"{folder} is not the download that was expected; delete it. {REMEDY}")
     return folder
+
+
+def _fetch(url: str, folder: Path) -> None:
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with (
+        tempfile.TemporaryDirectory(dir=folder.parent) as scratch,
+        tempfile.TemporaryFile(dir=scratch) as file,
+    ):
+        with urllib.request.urlopen(url, timeout=_TIMEOUT) as response:
+            shutil.copyfileobj(response, file)
+        with zipfile.ZipFile(file) as archive:
+            archive.extractall(scratch)
+        os.rename(Path(scratch, folder.name), folder)

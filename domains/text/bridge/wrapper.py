@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from textattack.goal_functions import ClassificationGoalFunction, GoalFunction
+from textattack.goal_functions import ClassificationGoalFunction
 from textattack.models.wrappers import ModelWrapper
 
 from blacklight import ConfigError, Detector, QueryRejected
 from blacklight.evaluation import Gate
 
+from ..victims.pipeline import PipelineClassifier, is_pipeline
 from ..victims.scores import Probabilities, as_probabilities
+from .examples import Question, current_question
 
 
 class BlacklightWrapper(ModelWrapper):  # type: ignore[misc]
@@ -24,30 +25,53 @@ class BlacklightWrapper(ModelWrapper):  # type: ignore[misc]
     attack. Called from anywhere but a TextAttack goal function, a rejection raises `QueryRejected`.
 
     Args:
-        wrapper: A TextAttack wrapper of a classifier, or any function from texts to rows of scores.
-        detector: By default, a new one with the `imdb` preset. The harness passes its `Gate`.
+        wrapper: A TextAttack wrapper of a classifier, a transformers pipeline, or any function from texts
+            to rows of scores.
+        detector: A function that makes one, so that each example has its own history, which is the default.
+            Or one detector for all examples. The harness passes its `Gate`.
 
     Attributes:
+        detector: The one in use.
         queries: How many queries arrived. TextAttack's own count includes those that its cache answered.
         rejected: How many of them were refused.
+        refused_examples: The clean examples that were refused. TextAttack reports them as skipped, since an
+            attack that never began says nothing of robustness.
     """
 
-    def __init__(self, wrapper: Any, detector: Detector | Gate | None = None) -> None:
-        self.wrapper = wrapper
+    def __init__(
+        self, wrapper: Any, detector: Detector | Callable[[], Detector] | Gate | None = None
+    ) -> None:
+        self.wrapper = PipelineClassifier(wrapper) if is_pipeline(wrapper) else wrapper
         self.model = getattr(wrapper, "model", wrapper)
-        self.detector = Detector.from_preset("imdb") if detector is None else detector
+        if isinstance(detector, Detector | Gate):
+            self._make = self._made = None
+            self.detector = detector
+        else:
+            self._make = detector or (lambda: Detector("text"))
+            self.detector = self._made = self._make()
         self.queries = 0
         self.rejected = 0
+        self.refused_examples: list[str | tuple[str, ...]] = []
         self._classes: int | None = None
+        self._attacked_before = False
 
     def __call__(self, text_input_list: Sequence[str | tuple[str, ...]], **options: Any) -> Probabilities:
         inputs = list(text_input_list)
-        admitted = self._admit([text if isinstance(text, str) else "\n".join(text) for text in inputs])
+        question = current_question.get()
+        if question is not None and question.clean:
+            self._begin_example()
+        admitted = self._admit(inputs)
         self.queries += len(inputs)
         self.rejected += admitted.count(False)
         if all(admitted):
             return self._ask(inputs, options)
-        label = _label_under_attack()
+        if question is None:
+            raise QueryRejected
+        label = _true_label(question)
+        # The harness goes on attacking, and reports the refusal itself.
+        if question.clean and not isinstance(self.detector, Gate):
+            question.skip_example = True
+            self.refused_examples += inputs
         passed = [text for text, answer in zip(inputs, admitted, strict=True) if answer]
         if not passed and self._classes is None:
             # Only the number of classes is wanted, so the model sees a word of ours and not the query.
@@ -58,10 +82,17 @@ class BlacklightWrapper(ModelWrapper):  # type: ignore[misc]
         scores[admitted] = answers
         return scores
 
-    def _admit(self, texts: list[str]) -> list[bool]:
+    def _begin_example(self) -> None:
+        # A detector that the caller has put in the place of ours stays.
+        if self._attacked_before and self._make is not None and self.detector is self._made:
+            self.detector.close()
+            self.detector = self._made = self._make()
+        self._attacked_before = True
+
+    def _admit(self, queries: list[Any]) -> list[bool]:
         if isinstance(self.detector, Gate):
-            return self.detector.admit(texts)
-        return [not verdict.flagged for verdict in self.detector.check_batch(texts)]
+            return self.detector.admit(queries)
+        return [not verdict.flagged for verdict in self.detector.check_batch(queries)]
 
     def _ask(self, inputs: list[Any], options: dict[str, Any]) -> Probabilities:
         if not inputs:
@@ -72,18 +103,7 @@ class BlacklightWrapper(ModelWrapper):  # type: ignore[misc]
         return answers
 
 
-def _label_under_attack() -> int:
-    """TextAttack tells a wrapper nothing about the example, so ask the goal function that is calling.
-
-    Every answer that ignores the label can be a false success: a uniform row votes for class 0, an extra
-    class is a misclassification, and an earlier answer may belong to another example.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        caller = frame.f_locals.get("self") if frame.f_code.co_name.startswith("_call_model") else None
-        if isinstance(caller, ClassificationGoalFunction) and hasattr(caller, "ground_truth_output"):
-            return int(caller.ground_truth_output)
-        if isinstance(caller, GoalFunction):
-            raise ConfigError("BlacklightWrapper can refuse queries only in an attack on a classifier")
-        frame = frame.f_back
-    raise QueryRejected
+def _true_label(question: Question) -> int:
+    if not isinstance(question.goal, ClassificationGoalFunction):
+        raise ConfigError("BlacklightWrapper can refuse queries only in an attack on a classifier")
+    return int(question.goal.ground_truth_output)
