@@ -1,0 +1,5 @@
+"""Rows of a table."""
+
+from .featurizer import TabularFeaturizer
+
+__all__ = ["TabularFeaturizer"]

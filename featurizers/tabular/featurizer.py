@@ -1,0 +1,205 @@
+"""The tabular featurizer."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import copy
+import hashlib
+import json
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blacklight import ConfigError, Featurizer, InvalidQuery, Parameters
+
+from .levels import Levels, find_levels
+from .resolution import HASHES, THRESHOLD, Resolution, choose_resolution
+from .rows import Floats, Row, names_of, read_row
+from .scales import MOST_POSITIONS, Scales
+
+_QUANTUM = 32
+_FEWEST_ROWS = 10
+# A row between its columns' levels matches others like it that are about this many spreads away.
+_WIDE_REACH = 0.04
+
+
+class Wide(NamedTuple):
+    """A second reading of a row, with wide cells."""
+
+    row: Row
+
+
+class TabularFeaturizer(Featurizer):
+    """A row of numbers, categories, dates and missing values. docs/tables.md explains it.
+
+    It must be fitted to benign rows, by `Detector.from_sample("tabular", rows)` or `blacklight calibrate`.
+    The arguments are what fitting learns, and what a configuration file holds.
+
+    Args:
+        columns: The columns' names, if they have any.
+        centres: Each column's usual number.
+        spreads: Each column's standard deviation.
+        cell: How far apart two numbers must be, in spreads, to be as different as any two.
+        group: How many values make one hash.
+        levels: For each column the values that it takes, or an empty list if they are many.
+    """
+
+    takes_rows = True
+    _resolution: Resolution
+    _levels: Levels | None
+
+    def __init__(
+        self,
+        *,
+        columns: Sequence[str] | None = None,
+        centres: Sequence[float] | None = None,
+        spreads: Sequence[float] | None = None,
+        cell: float | None = None,
+        group: int | None = None,
+        levels: Sequence[Sequence[float]] | None = None,
+    ) -> None:
+        self._columns = _names(columns)
+        self._scales: Scales | None = None
+        if all(option is None for option in (centres, spreads, cell, group, levels)):
+            return
+        self._scales = _checked_scales(centres, spreads, self._columns)
+        if not isinstance(cell, numbers.Real) or not 1e-6 <= float(cell) < math.inf:
+            raise ConfigError(f"cell must be a number from 0.000001 up, not {cell!r}")
+        if not isinstance(group, int) or not 1 <= group <= 4096:
+            raise ConfigError(f"group must be a whole number from 1 to 4096, not {group!r}")
+        self._resolution = Resolution(group, float(cell))
+        self._levels = None if levels is None else _checked_levels(levels, self._scales)
+        self.parameters = Parameters(
+            window=group, step=group, quantum=_QUANTUM, hashes=HASHES, threshold=THRESHOLD
+        )
+        self._draw(b"", len(self._scales.centres))
+
+    def _draw(self, key: bytes, width: int) -> None:
+        """Which column each feature shows, at what gain and phase. Unlike NumPy's, SHAKE never changes."""
+        count = HASHES * self._resolution.group
+        picks, gains, phases = np.frombuffer(hashlib.shake_256(key).digest(12 * count), "<u4").reshape(3, -1)
+        self._picks = (picks % min(width, MOST_POSITIONS)).astype(np.intp)
+        # Features wrap around. With one gain for all, rows a whole turn apart would match.
+        self._gains = (0.5 + gains / 2**32) * _QUANTUM
+        self._phases = phases / 2**24
+
+    def with_key(self, key: bytes) -> TabularFeaturizer:
+        keyed = copy.copy(self)
+        keyed._draw(key, len(self._fitted().centres))
+        return keyed
+
+    def _fitted(self) -> Scales:
+        if self._scales is None:
+            raise ConfigError(
+                "the tabular featurizer must be fitted to benign rows: use "
+                "Detector.from_sample('tabular', rows), or the file that `blacklight calibrate` writes"
+            )
+        return self._scales
+
+    def fit(self, queries: Sequence[Any]) -> TabularFeaturizer:
+        named = [names for names in map(names_of, queries) if names is not None]
+        columns = self._columns or list(dict.fromkeys(name for names in named for name in names)) or None
+        rows = []
+        for query in queries:
+            with contextlib.suppress(InvalidQuery):
+                rows.append(read_row(query, columns))
+        widths = collections.Counter(len(row.numbers) for row in rows)
+        width = len(columns) if columns else max(widths, key=widths.__getitem__, default=0)
+        rows = [row for row in rows if len(row.numbers) == width]
+        if len(rows) < _FEWEST_ROWS:
+            for query in queries:
+                read_row(query, columns)
+            raise ConfigError(f"the sample is too small: it has {len(rows)} rows of one length")
+        table = np.array([row.numbers for row in rows])
+        scales = Scales.of(table)
+        positions = np.unique([scales.positions(row) for row in rows], axis=0)
+        if len(positions) < 2:
+            raise ConfigError("the sample's rows are all the same")
+        group, cell = choose_resolution(positions)
+        levels = find_levels(table) if 2 * cell < _WIDE_REACH * group else []
+        return type(self)(
+            columns=columns,
+            centres=scales.centres.tolist(),
+            spreads=scales.spreads.tolist(),
+            cell=cell,
+            group=group,
+            levels=levels if any(levels) else None,
+        )
+
+    def fitted_options(self) -> Mapping[str, Any]:
+        scales = self._fitted()
+        options = {
+            "columns": self._columns and list(self._columns),
+            "centres": scales.centres.tolist(),
+            "spreads": scales.spreads.tolist(),
+            **self._resolution._asdict(),
+            "levels": self._levels and self._levels.lists,
+        }
+        return {name: value for name, value in options.items() if value is not None}
+
+    def describe(self) -> Mapping[str, Any]:
+        # A shared history need not hold statistics of the sample.
+        return {"fit": hashlib.sha256(json.dumps(self.fitted_options()).encode()).hexdigest()[:32]}
+
+    def decode(self, query: Any) -> Row:
+        if type(query) is Row:
+            return query
+        width = len(self._fitted().centres)
+        row = read_row(query, self._columns)
+        if len(row.numbers) != width:
+            raise InvalidQuery(f"the row has {len(row.numbers)} values, and those of the sample had {width}")
+        return row
+
+    def featurize(self, query: Any) -> NDArray[np.uint8]:
+        cell, phases = self._resolution.cell, self._phases
+        if type(query) is Wide:
+            # With the same phases, the two readings would meet where all columns are at their centres.
+            query, cell, phases = query.row, _WIDE_REACH * self._resolution.group, phases[::-1]
+        cells = self._fitted().positions(self.decode(query)) / cell
+        turns: Floats = np.floor(cells[self._picks] * self._gains + phases)
+        return turns.astype(np.int64).astype(np.uint8)
+
+    def other_readings(self, query: Any) -> Sequence[Wide]:
+        is_odd = self._levels is not None and self._levels.lies_between(query.numbers)
+        return [Wide(query)] if is_odd else ()
+
+    def content(self, query: Any) -> Any:
+        return self.decode(query.row if type(query) is Wide else query).content
+
+    def is_single(self, array: Any) -> bool:
+        if len(array.shape) != 1 or array.shape[0] == 0:
+            return False
+        return not isinstance(next(iter(array)), Mapping | list | tuple | np.ndarray | np.void)
+
+
+def _names(columns: Any) -> tuple[str, ...] | None:
+    if columns is None:
+        return None
+    names = tuple(map(str, columns)) if hasattr(columns, "__iter__") and not isinstance(columns, str) else ()
+    if not names or len(set(names)) < len(names):
+        raise ConfigError(f"columns must be a list of different names, not {columns!r}")
+    return names
+
+
+def _checked_scales(centres: Any, spreads: Any, columns: Sequence[str] | None) -> Scales:
+    try:
+        both: Floats = np.array([centres, spreads], np.float64)
+    except (TypeError, ValueError):
+        both = np.empty(0)
+    if both.ndim != 2 or both.size == 0 or not np.isfinite(both).all() or (both[1] <= 0).any():
+        raise ConfigError("centres and spreads must each have a number for every column, the spreads above 0")
+    if columns is not None and len(columns) != both.shape[1]:
+        raise ConfigError(f"there are {len(columns)} columns, and {both.shape[1]} centres")
+    return Scales(both[0], both[1])
+
+
+def _checked_levels(levels: Any, scales: Scales) -> Levels:
+    with contextlib.suppress(TypeError, ValueError):
+        if len(levels) == len(scales.spreads):
+            return Levels(levels, scales.spreads)
+    raise ConfigError("levels must have a list of numbers for every column, and not all of them empty")
