@@ -13,9 +13,10 @@ from ..serving.formats import Collector, Reading
 from ..serving.formats.collector import Origin
 from ..serving.formats.documents import origin_at, read_fields, read_member
 from ..serving.formats.instances import read_batch
+from ..serving.formats.named import is_flat
 from ..serving.formats.names import CARRIERS
 from ..serving.formats.open_inference import is_open_inference, read_open_inference
-from .columns import GENERIC_NAMES, Names, NoQueryColumn
+from .columns import GENERIC_NAMES, Names
 from .locating import REQUEST_NAMES, Location, locate, value_at
 from .record import Record
 
@@ -47,15 +48,11 @@ def read_entries(
         return locate(objects, column, names, read) if objects else []
 
     head = list(itertools.islice(entries, _HEAD_ENTRIES))
-    # One choice for the whole file: an entry that lacks the field must not be read from some other field.
-    try:
-        locations = choose(head)
-    except NoQueryColumn:
-        if column is not None or reading.featurizer.takes_text or not reading.featurizer.takes_rows:
-            raise
-        # Each entry is a row of a table.
+    if reading.takes_table and column is None and all(_is_row(entry.query) for entry in head):
         yield from itertools.chain(head, entries)
         return
+    # One choice for the whole file: an entry that lacks the field must not be read from some other field.
+    locations = choose(head)
     for entry in itertools.chain(head, entries):
         if entry.error is not None or (verbatim and not isinstance(entry.query, dict)):
             yield entry
@@ -69,6 +66,10 @@ def read_entries(
             if not present:
                 missing = " or ".join(repr(origin_at(location).path) for location in locations)
                 yield Record(entry.source, error=f"the field {missing} is missing or null")
+
+
+def _is_row(entry: Any) -> bool:
+    return is_flat(list(entry.values()) if isinstance(entry, dict) else entry or [])
 
 
 def _read_fields(entries: Iterator[Record], reading: Reading) -> Iterator[Record]:

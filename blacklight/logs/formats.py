@@ -19,7 +19,7 @@ from .lines import read_lines
 from .locating import REQUEST_NAMES
 from .parquet import parquet_entries
 from .record import Record, UnknownFormat
-from .tables import read_cells, read_vectors
+from .tables import read_cells, read_vectors, read_whole_rows
 
 
 class _AnyFeaturizer(Featurizer):
@@ -47,6 +47,13 @@ def read_records(
         names = (*GENERIC_NAMES, ("queries", "x", "data"))
         yield from read_arrays(path, names, _axes, _is_stack, column=column, fields=fields)
         return
+    if kind == "table" and reading.takes_table and column is None and not fields:
+        rows = read_whole_rows(path, encoding)
+        head = list(itertools.islice(rows, 1))
+        cells = head[0].query if head and isinstance(head[0].query, dict) else {}
+        if not any(_is_body(*cell) for cell in cells.items()):
+            yield from itertools.chain(head, rows)
+            return
     try:
         verbatim = not reading.featurizer.takes_rows
         yield from _read_columns(path, reading, GENERIC_NAMES, column, encoding, verbatim=verbatim)
@@ -97,11 +104,14 @@ def _read_table(
     cells = read_cells(path, reading, column, names, encoding)
     head = list(itertools.islice(cells, 1))
     cells = itertools.chain(head, cells)
-    if head and (head[0].field or "").casefold() in REQUEST_NAMES and str(head[0].query).startswith('{"'):
-        # Each cell is the body of a request.
+    if head and _is_body(head[0].field or "", head[0].query):
         entries = (r if r.error else Record(r.source, {r.field: r.query}) for r in cells)
         cells = read_entries(entries, reading, column, names, verbatim=verbatim)
     yield from cells
+
+
+def _is_body(column: str, cell: Any) -> bool:
+    return column.casefold() in REQUEST_NAMES and str(cell).startswith('{"')
 
 
 def _axes(header: ArrayHeader) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import inspect
+import itertools
 import os
 import shutil
 import sys
@@ -24,6 +25,7 @@ from .record import Record, UnknownFormat, UnreadableLog
 Reader: TypeAlias = Callable[..., Iterator[Record]]
 
 _FILES_TO_GUESS_FROM = 100
+_ENTRIES_TO_GUESS_FROM = 20
 
 
 class Sources:
@@ -102,19 +104,20 @@ class Sources:
         scores = {}
         for name in featurizer_names():
             try:
-                featurizer = get_featurizer(name)
+                featurizer = get_featurizer(name).with_key(bytes(32))
             except BlacklightError:
-                # It cannot be built without options, so the user has to ask for it.
+                # It cannot be used without options or fitting, so the user has to ask for it.
                 continue
             scores[name] = sum(self._claim(featurizer, path) for path in sample)
         best = max(scores.values(), default=0)
         return [name for name, score in scores.items() if score == best and best]
 
     def _claim(self, featurizer: Featurizer, path: Path) -> int:
-        """2 if the file's first entry is a good query, 1 if the file is merely of a known format, else 0."""
+        """2 if the file's first sound entry is a good query, 1 if it is merely of a known format, else 0."""
         try:
-            record = next(iter(self._read(featurizer, path)), None)
-            if record is None or record.error is not None:
+            head = itertools.islice(self._read(featurizer, path), _ENTRIES_TO_GUESS_FROM)
+            record = next((record for record in head if record.error is None), None)
+            if record is None:
                 return 1
             featurizer.featurize(featurizer.decode(record.query))
         except (UnknownFormat, ConfigError):

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..serving.formats import Reading
+from ..serving.formats.frames import is_header
 from ..serving.formats.names import partner_of
 from .columns import Names, NoQueryColumn, matching, only
 from .delimited import NO_DELIMITER, split_line, split_rows
@@ -69,6 +70,33 @@ def read_vectors(path: Path, encoding: str | None) -> Iterator[Record]:
             yield Record(row.source, error=f"column {bad[0]} is not a number such as 1234.5")
         else:
             yield Record(row.source, np.array([float(cell) for cell in row.query]))
+
+
+def read_whole_rows(path: Path, encoding: str | None) -> Iterator[Record]:
+    """Each row as a mapping of names to cells, or as a list of cells if there is no header."""
+    head, delimiters, lines = _open(path, encoding)
+    if not any(line.strip() for line in head):
+        return
+    # Titles may stand above the table, so its last lines here tell the delimiter and the width.
+    filled = [line for line in head if line.strip()]
+    lower = filled[len(filled) // 2 :]
+    delimiter = _first_row(lower, delimiters)[1]
+    fullest = max(_filled(line, delimiter) for line in lower)
+    index = next(
+        index for index, line in enumerate(head) if 2 * _filled(line, delimiter) > fullest or not fullest
+    )
+    names = [cell.strip() for cell in split_line(head[index], delimiter)]
+    has_header = is_header(names)
+    width = _width(names) if has_header else max(_width(split_line(line, delimiter)) for line in head[index:])
+    for row in _rows(path, lines, _Layout(delimiter, index + has_header, width)):
+        cells = [cell.strip() for cell in row.query or ()]
+        if error := row.error or decoding_error("".join(cells)):
+            yield Record(row.source, error=error)
+        elif has_header:
+            # pandas writes its index first, under no name.
+            yield Record(row.source, {name: cell for name, cell in zip(names, cells, strict=False) if name})
+        else:
+            yield Record(row.source, cells)
 
 
 def _open(path: Path, encoding: str | None) -> tuple[list[str], str, Iterator[tuple[int, str]]]:

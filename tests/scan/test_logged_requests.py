@@ -150,6 +150,36 @@ def test_a_plug_in_gets_logged_bodies_too(log):
     assert [record.query for record in Plain().read(log([{"inputs": [[1, 2], [3]]}]))] == [[[1, 2], [3]]]
 
 
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.csv", "x,query,colour\n1,2.5,dark red\n3,,\n"),
+        ("a.csv", ",x,query,colour\n0,1,2.5,dark red\n1,3,,\n"),
+        ("a.csv", "Export of rows;;\n\nx;query;colour\n1;2.5;dark red\n3;;\n"),
+        (
+            "a.jsonl",
+            '{"x": "1", "query": "2.5", "colour": "dark red"}\n{"x": "3", "query": "", "colour": ""}',
+        ),
+        (
+            "a.csv",
+            'request\n"{""instances"": [{""x"": ""1"", ""query"": ""2.5"", ""colour"": ""dark red""}]}"',
+        ),
+    ],
+    ids=range(5),
+)
+def test_a_table_is_read_by_whole_rows(tmp_path, name, content):
+    (tmp_path / name).write_text(content)
+    rows = [{"x": "1", "query": "2.5", "colour": "dark red"}, {"x": "3", "query": "", "colour": ""}]
+    expected = rows[:1] if "instances" in content else rows
+    assert [record.query for record in get_featurizer("tabular").read(tmp_path / name)] == expected
+
+
+def test_a_table_without_a_header_is_read_as_lists(tmp_path):
+    (tmp_path / "a.csv").write_text("1,2.5,\n3,4,red\n")
+    records = get_featurizer("tabular").read(tmp_path / "a.csv")
+    assert [record.query for record in records] == [["1", "2.5", ""], ["3", "4", "red"]]
+
+
 def test_columns_of_tables_and_archives_are_named_and_chosen_alike(tmp_path):
     rows = "".join(f"{n},{text},It was good.\n" for n, text in enumerate(TEXTS))
     (tmp_path / "pairs.csv").write_text("id,premise,hypothesis\n" + rows)

@@ -4,11 +4,13 @@ import base64
 import io
 
 import numpy as np
+import pandas
 import pytest
 from PIL import Image
 from serving_support import (
     CSV,
     FORM,
+    KEY,
     Verbatim,
     as_json,
     b64,
@@ -28,7 +30,7 @@ from serving_support import (
     web_safe,
 )
 
-from blacklight import ConfigError, Detector, InvalidQuery
+from blacklight import ConfigError, Detector, InvalidQuery, get_featurizer
 from blacklight.serving import BlacklightMiddleware
 
 A, B, C, D = "the first text", "the second text", "the third text", "the fourth text"
@@ -98,7 +100,7 @@ COLUMNS = dict(zip(NAMES, np.transpose(TABLE).tolist(), strict=True))
     [
         as_json({"dataframe_split": {"columns": NAMES, "index": [0, 1], "data": TABLE}}),
         as_json({"dataframe_records": RECORDS}),
-        as_json({"instances": [{"key": n} | row for n, row in enumerate(RECORDS)]}),
+        as_json({"instances": RECORDS}),
         as_json({"inputs": COLUMNS}),
         v2(*(tensor([2], "FP64", data, name=name) for name, data in COLUMNS.items())),
         (b",a,b,c,d\n0,1,2.5,3,4\n1,5,6.5,7,8\n", CSV),
@@ -113,6 +115,31 @@ def test_a_row_of_numbers_is_one_query(request_):
 @pytest.mark.parametrize("header", [b"", b"0,1,2,3\n"])
 def test_a_csv_of_numbers_needs_no_header(header):
     assert [row.tolist() for row in read(header + b"1,2.5,3,4\n5,6.5,7,8", CSV, Verbatim())] == TABLE
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda frame: as_json({"dataframe_split": frame.to_dict("split")}),
+        lambda frame: as_json({"dataframe_split": {"data": frame.values.tolist()}}),
+        lambda frame: as_json({"dataframe_records": frame[frame.columns[::-1]].to_dict("records")}),
+        lambda frame: as_json({"inputs": frame.to_dict("list")}),
+        lambda frame: as_json({"instances": frame.values.tolist()}),
+        lambda frame: as_json(frame.iloc[0].to_dict()),
+        lambda frame: (frame.to_csv().encode(), CSV),
+    ],
+    ids=range(7),
+)
+def test_a_table_with_categories_and_missing_values(guarded, build):
+    rng = np.random.default_rng(0)
+    table = pandas.DataFrame(rng.normal(size=(300, 8)), columns=list("abcdefgh"))
+    table["model"] = rng.choice(["an estate", "a van"], 300)
+    table.loc[::10, "c"] = np.nan
+    detector = Detector(get_featurizer("tabular").fit(table[20:].to_dict("records")), key=KEY)
+    detector.check(table.iloc[0].to_dict())
+    url = guarded(detector)
+    table.loc[0, "a"] += 1e-4
+    assert [send(url, *build(rows)).status for rows in (table[10:12], table[:2])] == [200, 403]
 
 
 def test_a_row_of_numbers_does_not_hide_beside_a_decoy():

@@ -48,6 +48,7 @@ class Collector:
         self.reading = reading
         self.takes_text = reading.featurizer.takes_text
         self.takes_rows = reading.featurizer.takes_rows
+        self.takes_table = reading.takes_table
         self._most = most
         self._advises = advises
 

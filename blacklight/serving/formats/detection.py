@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from typing import Any
 
 from ..limits import Limits
 from ..refusal import Unreadable, Unsupported
@@ -80,7 +79,7 @@ def _read_body(request: Request, collector: Collector) -> None:
     if collector.takes_text and media_type.startswith("text/") and "raw" in formats:
         raise Unsupported("the body could be read as JSON or as text: send Content-Type: application/json")
     if json_length is None:
-        _read_json(parse_json(body, request.limits), request.limits, collector)
+        _read_json(body, request.limits, collector)
         return
     _require("v2", collector)
     end = _json_end(json_length, body)
@@ -90,7 +89,8 @@ def _read_body(request: Request, collector: Collector) -> None:
     read_open_inference(document, body[end:], collector, Origin())
 
 
-def _read_json(document: Any, limits: Limits, collector: Collector) -> None:
+def _read_json(body: bytes, limits: Limits, collector: Collector) -> None:
+    document = parse_json(body, limits, nan_is_missing=collector.takes_table)
     fields = collector.reading.fields
     # A field may be written for the event, as data.text, or for what it carries, as text.
     tops = {match.location[:1] for match in fields.find(document)} if is_event(document) else None
@@ -104,7 +104,7 @@ def _read_json(document: Any, limits: Limits, collector: Collector) -> None:
             if not _JSON_START.match(content):
                 collector.add_string(document, Origin().child("data"))
                 return
-            document = parse_json(content, limits)
+            document = parse_json(content, limits, nan_is_missing=collector.takes_table)
     _require("v2" if is_open_inference(document) else "json", collector)
     if fields and not is_open_inference(document):
         read_fields(document, collector)

@@ -31,12 +31,14 @@ def read_document(document: Any, collector: Collector, origin: Origin) -> None:
     if len(carriers) > 1:
         raise Unreadable(f"a JSON request must have exactly one of {' and '.join(map(repr, carriers))}")
     if not carriers:
-        inputs = {n: value for n, value in document.items() if n not in (*_SETTINGS, *ZERO_SHOT, *_LABELS)}
+        # A table may have a column of such a name.
+        labels = () if collector.takes_table else _LABELS
+        inputs = {n: value for n, value in document.items() if n not in (*_SETTINGS, *ZERO_SHOT, *labels)}
         if "b64" in inputs and len(inputs) == 1:
             read_batch(inputs, origin.child("b64"), collector)
         else:
             read_named(inputs, origin, collector, batched=True, by_position=False)
-        for label in _LABELS:
+        for label in labels:
             check_label(document, label)
     else:
         check_members(document, (*carriers, "context", *_SETTINGS, *ZERO_SHOT), collector, labels=_LABELS)

@@ -46,7 +46,10 @@ def read_csv(body: bytes, collector: Collector) -> None:
         rows = [row for row in lines if len(row) > 1 or "".join(row).strip()]
     except csv.Error:
         raise Unreadable("the CSV has a quote that is not closed, or text after a closing quote") from None
-    has_header = len(rows) > 1 and _is_header(rows[0])
+    # Some servers expect no header, so a first row that could be a query is checked like the others.
+    has_header = len(rows) > 1 and is_header(rows[0])
+    if has_header and not collector.takes_table:
+        has_header = all(len(name) <= 64 and len(name.split()) <= _WORDS_IN_A_NAME for name in rows[0])
     collector.expect(len(rows) - has_header)
     # A text column stays text, though one of its cells may be "42".
     convert = str if collector.takes_text and len(rows[0] if rows else ()) == 1 else as_number
@@ -63,18 +66,14 @@ def as_number(cell: str) -> str | int | float:
     return cell if match is None else int(cell) if match[1] else float(cell)
 
 
-def _is_header(cells: Sequence[str]) -> bool:
-    """Some servers expect no header, so a first row that could be data is checked like the others."""
-    if [cell for cell in cells if cell] == [str(n) for n in range(sum(map(bool, cells)))]:
-        return True
-    return all(
-        isinstance(as_number(cell), str) and len(cell) <= 64 and len(cell.split()) <= _WORDS_IN_A_NAME
-        for cell in cells
-    )
+def is_header(cells: Sequence[str]) -> bool:
+    """Whether a first row has no numbers, or else 0, 1, 2 and so on, as pandas names columns."""
+    names = [cell for cell in cells if cell]
+    return names == [str(n) for n in range(len(names))] or all(as_number(name) is name for name in names)
 
 
 def _read_nameless(rows: list[list[Any]], origin: Origin, collector: Collector) -> None:
-    if rows and any(isinstance(cell, str | list | dict) for cell in rows[0]):
+    if not collector.takes_table and rows and any(isinstance(cell, str | list | dict) for cell in rows[0]):
         _read_rows([str(position) for position in range(len(rows[0]))], rows, origin, collector)
     else:
         read_batch(rows, origin, collector)

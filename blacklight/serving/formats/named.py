@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,9 @@ def read_named(
         if collector.ignores(origin.place, name):
             if by_position and position == 0 and not is_named(value):
                 doubtful[name] = value
-        elif name in _KEYS and len(named) > 1:
+        elif (
+            name in _KEYS and len(named) > 1 and (isinstance(value, _CONTAINERS) or not collector.takes_table)
+        ):
             doubtful[name] = value
         else:
             inputs[name] = value
@@ -63,16 +65,19 @@ def _read_inputs(
     named: Mapping[str, Any], origin: Origin, collector: Collector, *, batched: bool, all_count: bool
 ) -> None:
     cells = {name: value for name, value in named.items() if not isinstance(value, _CONTAINERS)}
+    if collector.takes_table and len(named) > 1 and _are_table_columns(list(named.values())):
+        _read_columns(named, origin, collector, all_count=all_count)
+        return
     tensors = {
         name: _load(value, origin.child(name), collector)
         for name, value in named.items()
         if name not in cells
     }
     if _are_columns(tensors, collector):
-        columns = [t.ravel().tolist() if isinstance(t, np.ndarray) else t for t in tensors.values()]
-        collector.expect(len(columns[0]))
-        for row in zip(*columns, strict=True):
-            _read_cells(dict(zip(tensors, row, strict=True)), origin, collector, all_count=all_count)
+        columns = {
+            name: t.ravel().tolist() if isinstance(t, np.ndarray) else t for name, t in tensors.items()
+        }
+        _read_columns(columns, origin, collector, all_count=all_count)
     else:
         settings = set() if all_count else _settings(tensors, cells)
         tensors = {name: tensor for name, tensor in tensors.items() if name not in settings}
@@ -83,6 +88,24 @@ def _read_inputs(
                 raise collector.blame(origin.child(name), error) from None
     if cells:
         _read_cells(cells, origin, collector, all_count=all_count, beside_input=bool(tensors))
+
+
+def _read_columns(
+    columns: Mapping[str, Sequence[Any]], origin: Origin, collector: Collector, *, all_count: bool
+) -> None:
+    collector.expect(len(next(iter(columns.values()))))
+    for row in zip(*columns.values(), strict=True):
+        _read_cells(dict(zip(columns, row, strict=True)), origin, collector, all_count=all_count)
+
+
+def is_flat(value: Any) -> bool:
+    """Whether it is a list of plain values."""
+    return isinstance(value, list) and not any(isinstance(cell, _CONTAINERS) for cell in value)
+
+
+def _are_table_columns(values: list[Any]) -> bool:
+    """Unlike tensors, they may have missing values."""
+    return all(map(is_flat, values)) and len(set(map(len, values))) == 1
 
 
 def _load(value: Any, origin: Origin, collector: Collector) -> Tensor:
@@ -131,7 +154,7 @@ def _are_columns(tensors: Mapping[str, Tensor], collector: Collector) -> bool:
         lengths.add(len(tensor))
     if collector.takes_text:
         return len(lengths) == 1 and numeric < len(tensors)
-    return len(lengths) == 1 and (collector.takes_rows or numeric > MOST_SETTINGS)
+    return len(lengths) == 1 and (collector.takes_table or numeric > MOST_SETTINGS)
 
 
 def _is_content(name: str, value: Any) -> bool:
@@ -152,7 +175,7 @@ def _read_cells(
     content = strings if all_count else {n: value for n, value in strings.items() if _is_content(n, value)}
     if collector.takes_text:
         collector.add_texts(content if content or beside_input else strings, row)
-    elif collector.takes_rows:
+    elif collector.takes_table:
         if not beside_input or content or len(numbers) > MOST_SETTINGS:
             collector.add(dict(cells), row)
     else:

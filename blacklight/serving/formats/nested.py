@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from itertools import chain
+import functools
+import operator
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def flatten(value: Any) -> tuple[tuple[int, ...], list[Any], set[type]]:
         if len(shape) == MOST_AXES:
             raise Unreadable(f"a tensor has more than {MOST_AXES} axes")
         shape.append(lengths.pop())
-        elements = list(chain.from_iterable(elements))
+        elements = functools.reduce(operator.iconcat, elements, [])
     if not elements:
         raise Unreadable("a tensor is empty")
     return tuple(shape), elements, types
@@ -38,9 +39,9 @@ def to_numbers(elements: list[Any], types: set[type]) -> NDArray[Any]:
     if not types <= {int, float, bool}:
         raise Unreadable("a tensor must hold only numbers or only strings, all nested equally deep")
     try:
-        numbers = np.array(elements, np.float64 if float in types else np.int64)
+        numbers = np.fromiter(elements, np.float64 if float in types else np.int64, len(elements))
     except OverflowError:
         raise Unreadable("a number in a tensor is too large") from None
-    if not np.isfinite(numbers).all():
+    if float in types and not np.isfinite(numbers).all():
         raise Unreadable("a number in a tensor is too large")
     return numbers

@@ -21,6 +21,11 @@ class Reading:
     ignored: Ignored
     shape: tuple[int, ...] | None
 
+    @property
+    def takes_table(self) -> bool:
+        """Whether a query is a row of numbers, categories and missing values."""
+        return self.featurizer.takes_rows and not self.featurizer.takes_text
+
 
 def make_reading(
     featurizer: Featurizer,
