@@ -7,27 +7,17 @@ request directly and through the proxy, in turn. Every query is new, and is chec
 import contextlib
 import io
 import json
-import sys
 import tempfile
 import time
-from pathlib import Path
 
 import click
 import numpy as np
-import psutil
 import services
 from PIL import Image
 from rich.console import Console
 from rich.table import Table
 
 WARM_UP = 30
-
-
-async def upstream(scope, receive, send):
-    while (await receive()).get("more_body"):
-        pass
-    await send({"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"2")]})
-    await send({"type": "http.response.body", "body": b"{}"})
 
 
 def text_request(rng):
@@ -91,17 +81,7 @@ def main(count):
     )
     table.caption = f"Milliseconds, {count} requests a row"
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        (direct,) = services.free_ports(1)
-        command = [
-            sys.executable,
-            "-m",
-            "uvicorn",
-            "proxy:upstream",
-            "--app-dir",
-            str(Path(__file__).resolve().parent),
-        ]
-        command += ["--host", "127.0.0.1", "--port", str(direct), "--lifespan", "off", "--no-access-log"]
-        stack.enter_context(services.running(command, folder, direct, "/"))
+        direct = stack.enter_context(services.idle_upstream(folder))
         stores = {
             "memory": "memory://",
             "sqlite": f"sqlite:///{folder}/history.db",
@@ -113,7 +93,7 @@ def main(count):
                 _,
                 log,
             ):
-                worker = psutil.Process(json.loads(log.read_text().splitlines()[-1])["pid"])
+                worker = services.worker_of(log)
                 times, cpu = measure([direct, port], build, count, worker)
             (base_50, ours_50), (base_99, ours_99) = np.percentile(times, [50, 99], axis=0)
             figures = (base_50, base_99, ours_50 - base_50, ours_99 - base_99, ours_50 / base_50, cpu)

@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 INFER = "/v2/models/mnist/infer"
 
@@ -82,6 +83,29 @@ def _answers(port, path):
         return False
 
 
+async def answer_at_once(scope, receive, send):
+    while (await receive()).get("more_body"):
+        pass
+    await send({"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"2")]})
+    await send({"type": "http.response.body", "body": b"{}"})
+
+
+@contextlib.contextmanager
+def idle_upstream(folder):
+    """The port of a server that reads the body and answers at once, so that no model's time hides ours."""
+    (port,) = free_ports(1)
+    command = [sys.executable, "-m", "uvicorn", "services:answer_at_once", "--lifespan", "off"]
+    command += ["--app-dir", str(Path(__file__).resolve().parent), "--no-access-log"]
+    with running([*command, "--host", "127.0.0.1", "--port", str(port)], folder, port, "/"):
+        yield port
+
+
+def worker_of(log):
+    """The process of a proxy with one worker."""
+    events = (json.loads(line) for line in log.read_text().splitlines() if line.startswith("{"))
+    return psutil.Process(next(event["pid"] for event in events if event["event"] == "ready"))
+
+
 @contextlib.contextmanager
 def redis_server(folder):
     (port,) = free_ports(1)
@@ -114,10 +138,11 @@ def python_of(executable):
 
 
 @contextlib.contextmanager
-def serve(folder, upstream_port, *arguments):
+def serve(folder, upstream_port, *arguments, environment=None):
     """`blacklight serve` under a fresh key. Gives its port, its metrics port and its log."""
     port, metrics_port = free_ports(2)
     command = [sys.executable, "-m", "blacklight", "serve", "--upstream", f"http://127.0.0.1:{upstream_port}"]
     command += ["--port", str(port), "--metrics-port", str(metrics_port), *arguments]
-    with running(command, folder, metrics_port, "/health", BLACKLIGHT_KEY=secrets.token_hex(32)) as log:
+    environment = {**(environment or {}), "BLACKLIGHT_KEY": secrets.token_hex(32)}
+    with running(command, folder, metrics_port, "/health", **environment) as log:
         yield port, metrics_port, log

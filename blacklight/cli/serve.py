@@ -118,7 +118,7 @@ def serve(
     Triton, OpenAI-style moderation and plain JSON objects. For others, give --field.
     A flagged request gets 403, one that cannot be read a 4xx, and the rest go through unchanged.
     """
-    for module in ("aiohttp", "prometheus_client", "uvicorn"):
+    for module in ("httptools", "prometheus_client", "uvicorn"):
         require(module, "serve")
     from ..serving.proxy import ProxySettings
     from ..serving.server import run_proxy

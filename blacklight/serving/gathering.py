@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import time
 from collections import deque
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,6 +17,11 @@ if TYPE_CHECKING:
 
 _MOST_QUERIES = 256
 _MOST_COST = 1 << 21
+# The hand-over to a thread costs several times as much as a small check. So after a run of quick checks,
+# small ones stay on the event loop. Quick is Python's switch interval, for which a thread holds it up too.
+_QUICK_SECONDS = 0.005
+_QUICK_RUN = 32
+_MOST_COST_ON_LOOP = 1 << 16
 
 
 class _Waiting(NamedTuple):
@@ -31,6 +37,7 @@ class Gatherer:
         # Test clients and threaded servers call one application from several loops.
         self._queues: dict[asyncio.AbstractEventLoop, deque[_Waiting]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
+        self._quick_run = 0
 
     def submit(self, job: Job) -> asyncio.Future[list[Verdict]]:
         """A job whose future is cancelled before its turn is not checked."""
@@ -54,9 +61,7 @@ class Gatherer:
 
     async def _check(self, batch: list[_Waiting]) -> None:
         try:
-            verdicts = iter(
-                await self._detector.acheck_batch([q for w in batch for q in w.job.found.queries])
-            )
+            verdicts = iter(await self._verdicts([waiting.job for waiting in batch]))
         except Exception as error:
             if len(batch) == 1 or isinstance(error, StoreUnavailable):
                 for waiting in batch:
@@ -71,6 +76,18 @@ class Gatherer:
             own = list(itertools.islice(verdicts, len(waiting.job.found.queries)))
             if not waiting.verdicts.done():
                 waiting.verdicts.set_result(own)
+
+    async def _verdicts(self, jobs: list[Job]) -> list[Verdict]:
+        queries = [query for job in jobs for query in job.found.queries]
+        is_small = sum(job.cost for job in jobs) <= _MOST_COST_ON_LOOP
+        started = time.perf_counter()
+        try:
+            # A shared store may hang at any time.
+            if is_small and self._quick_run >= _QUICK_RUN and not self._detector.shared:
+                return self._detector.check_batch(queries)
+            return await self._detector.acheck_batch(queries)
+        finally:
+            self._quick_run = self._quick_run + 1 if time.perf_counter() - started < _QUICK_SECONDS else 0
 
 
 def _take(queue: deque[_Waiting]) -> list[_Waiting]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import json
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
@@ -24,6 +25,9 @@ class Operations:
     ) -> None:
         self._detector = detector
         self._needs_store = needs_store
+        # Its own, since the threads that check may all be busy.
+        self._threads = ThreadPoolExecutor(2, "blacklight-operations")
+        self._probe: asyncio.Future[bool] | None = None
         self._store_up = Gauge(
             "blacklight_store_up",
             "Whether the store answered at this scrape.",
@@ -42,21 +46,29 @@ class Operations:
         elif scope["method"] not in ("GET", "HEAD"):
             await respond_error(send, 405, "use GET")
         elif scope["path"] == "/metrics":
-            await respond(send, 200, await asyncio.to_thread(self._scrape), CONTENT_TYPE_LATEST)
+            await respond(send, 200, await self._scrape(), CONTENT_TYPE_LATEST)
         else:
-            status = "ok" if scope["path"] == "/live" else await asyncio.to_thread(self._health)
+            status = "ok" if scope["path"] == "/live" else await self._health()
             body = json.dumps({"status": status}).encode()
             await respond(send, 503 if status == "unavailable" else 200, body, "application/json")
 
-    def _health(self) -> str:
-        if self._ping():
+    async def _health(self) -> str:
+        if await self._store_is_up():
             return "ok"
         # A proxy that forwards without its store should stay in the load balancer's pool.
         return "unavailable" if self._needs_store else "degraded"
 
-    def _scrape(self) -> bytes:
-        self._store_up.set(self._ping())
-        return generate_latest(self._registry)
+    async def _scrape(self) -> bytes:
+        self._store_up.set(await self._store_is_up())
+        return await asyncio.get_running_loop().run_in_executor(
+            self._threads, generate_latest, self._registry
+        )
+
+    async def _store_is_up(self) -> bool:
+        # Callers share the probe that is under way, or they would queue while the store hangs.
+        if self._probe is None or self._probe.done():
+            self._probe = asyncio.get_running_loop().run_in_executor(self._threads, self._ping)
+        return await asyncio.shield(self._probe)
 
     def _ping(self) -> bool:
         try:

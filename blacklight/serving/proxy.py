@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import pkgutil
@@ -81,11 +82,13 @@ class Proxy:
             await self._guarded(scope, receive, send)
 
     async def close(self) -> None:
-        await self._upstream.close()
+        self._upstream.close()
         self._detector.close()
 
     async def _lifespan(self, receive: Receive, send: Send) -> None:
         await receive()
+        # Most objects are Numba's and stay for good. Parsing JSON would have the collector visit them often.
+        gc.freeze()
         await send({"type": "lifespan.startup.complete"})
         log_event(logging.INFO, "ready", pid=os.getpid())
         await receive()

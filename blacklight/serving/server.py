@@ -15,6 +15,7 @@ import uvicorn
 
 from ..errors import ConfigError
 from .events import log_event, logger
+from .protocol import Protocol
 from .proxy import Proxy, ProxySettings
 from .supervisor import SHUTDOWN_SECONDS, shared_folder, start_worker, supervise
 from .upstream import parse_upstream
@@ -72,8 +73,7 @@ def _config(factory: Callable[[], Proxy], workers: int, log_stream: str) -> uvic
         factory=True,
         workers=workers,
         lifespan="on",
-        # httptools is faster, but loses the body of a request that offers HTTP/2, as curl --http2 does.
-        http="h11",
+        http=Protocol,
         # An upgrade request is then an ordinary one, and is forwarded without its Upgrade header.
         ws="none",
         log_config=_log_config(log_stream),

@@ -2,180 +2,212 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import re
-from collections.abc import AsyncIterator, Iterable
-from urllib.parse import unquote
+from dataclasses import dataclass
+from urllib.parse import quote, unquote, urlsplit
 
-import aiohttp
 from prometheus_client import CollectorRegistry, Counter
-from yarl import URL
 
 from ..errors import ConfigError
-from .asgi import ClientGone, Receive, Scope, Send, raw_path, respond_error
+from .asgi import ClientGone, Message, Receive, Scope, Send, raw_path, respond_error
+from .connections import Connection, Pool
 from .events import log_event
 from .refusal import Unreadable
 from .request import BODY_HEADERS
+
+Headers = list[tuple[bytes, bytes]]
 
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection "
     b"te trailer transfer-encoding upgrade".split()
 )
 # The model server may believe these because they come from us, so a client does not get to set them.
-_OURS = frozenset(b"host expect forwarded x-forwarded-for x-forwarded-host x-forwarded-proto".split())
+_OURS = frozenset(
+    b"host content-length transfer-encoding expect forwarded "
+    b"x-forwarded-for x-forwarded-host x-forwarded-proto".split()
+)
 _PROTECTED = frozenset(name.encode() for name in BODY_HEADERS)
 _TARGET = re.compile(rb"/[\x21\x22\x24-\x7e]*")
 _PARENT_SEGMENT = re.compile(r"[/\\]\.\.(?:[/\\;?]|$)")
-# Shorter than the idle time-outs of common servers, so that no request goes down a closing connection.
-_IDLE_SECONDS = 1.0
+_CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
+_PORTS = {"http": 80, "https": 443}
+_BODILESS = ("GET", "HEAD", "OPTIONS", "TRACE")
 
 
-def parse_upstream(text: str) -> URL:
+@dataclass(frozen=True)
+class Address:
+    scheme: str
+    host: str
+    port: int
+    prefix: str
+
+    @property
+    def authority(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return host if self.port == _PORTS[self.scheme] else f"{host}:{self.port}"
+
+
+def parse_upstream(text: str) -> Address:
     try:
-        url = URL(text)
-        usable = url.scheme in ("http", "https") and url.host and url.port
+        url = urlsplit(text)
+        host, port = (url.hostname or "").encode("idna").decode(), url.port
+        usable = url.scheme in _PORTS and host and port != 0 and not re.search(r"[@\s]", url.netloc)
     except ValueError:
         usable = False
     # The URL is not quoted back, since it may hold a password.
-    if not usable or url.user or url.password or url.query_string or url.fragment:
+    if not usable or url.query or url.fragment:
         raise ConfigError("the upstream must be like http://127.0.0.1:8080, with no user, query or fragment")
-    return url
+    prefix = quote(url.path, safe="/%:@!$&'()*+,;=").rstrip("/")
+    return Address(url.scheme, host, port or _PORTS[url.scheme], prefix)
 
 
 class Upstream:
     """Bodies go through untouched in both directions. Redirects are not followed and cookies not kept."""
 
     def __init__(self, url: str, timeout: float, registry: CollectorRegistry) -> None:
-        self._url = parse_upstream(url)
-        self._prefix = self._url.raw_path.rstrip("/")
-        self._base = f"{self._url.origin()}{self._prefix}/".encode()
+        address = parse_upstream(url)
+        self._host = address.authority.encode()
+        self._prefix = address.prefix.encode()
+        self._base = f"{address.scheme}://{address.authority}{address.prefix}/".encode()
+        self._pool = Pool(address.host, address.port, tls=address.scheme == "https")
         self._timeout = timeout
-        self._session: aiohttp.ClientSession | None = None
         self._failures = Counter(
             "blacklight_upstream_failures",
             "Requests that the model server did not answer.",
             registry=registry,
         )
 
-    async def close(self) -> None:
-        if self._session is not None:
-            await self._session.close()
+    def close(self) -> None:
+        self._pool.close()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
-            url = self._target(scope)
-            body = await _body(receive)
-            headers = _request_headers(scope, keep_length=not isinstance(body, bytes))
+            first = await _next_message(receive)
+            length = _length(scope, first)
+            head = self._request_head(scope, length)
         except ClientGone:
             return
         except Unreadable as error:
             await respond_error(send, error.status, str(error))
             return
 
+        connection = upload = None
         started = False
         try:
-            async with self._connect().request(
-                scope["method"], url, headers=headers, data=body or None, allow_redirects=False
-            ) as response:
+            async with asyncio.timeout(self._timeout):
+                connection = await self._pool.take()
+                connection.begin(scope["method"])
+                # A checked body arrives whole. An exempt one may be of any size, and is streamed.
+                if first.get("more_body"):
+                    connection.write(head)
+                    upload = asyncio.create_task(_stream(first, receive, connection, chunked=length is None))
+                else:
+                    connection.write(head, first.get("body", b""))
+                await connection.head()
                 started = True
-                answer = self._response_headers(response.raw_headers)
-                await send({"type": "http.response.start", "status": response.status, "headers": answer})
-                async for chunk in response.content.iter_any():
-                    await send({"type": "http.response.body", "body": chunk, "more_body": True})
-                await send({"type": "http.response.body"})
-        except (aiohttp.ClientError, TimeoutError) as error:
-            if isinstance(error.__cause__, ClientGone):
-                return
+                await self._relay(connection, send)
+        except ClientGone:
+            return
+        except OSError as error:
             self._failures.inc()
             log_event(logging.ERROR, "upstream_failure", error=type(error).__name__)
             # Once started, an unfinished response makes the server drop the connection, as it should.
             if not started:
                 status = 504 if isinstance(error, TimeoutError) else 502
                 await respond_error(send, status, "the model server did not answer")
+        finally:
+            is_cut_short = upload is not None and upload.cancel()
+            if connection is not None and connection.is_reusable and not is_cut_short:
+                self._pool.keep(connection)
+            elif connection is not None:
+                connection.close()
 
-    def _connect(self) -> aiohttp.ClientSession:
-        # Made on first use, because it belongs to the running event loop.
-        if self._session is None:
-            self._session = aiohttp.ClientSession(
-                connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_IDLE_SECONDS),
-                timeout=aiohttp.ClientTimeout(total=self._timeout),
-                cookie_jar=aiohttp.DummyCookieJar(),
-                auto_decompress=False,
-                skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type", "User-Agent"),
-            )
-        return self._session
-
-    def _target(self, scope: Scope) -> URL:
-        path, query = raw_path(scope), scope["query_string"]
-        if not _TARGET.fullmatch(path + query) or _PARENT_SEGMENT.search(unquote(path.decode())):
-            raise Unreadable("the request target must be a path in ASCII, without '..'")
-        # Built from parts, so that no path can name another host.
-        return URL.build(
-            scheme=self._url.scheme,
-            authority=self._url.raw_authority,
-            path=self._prefix + path.decode(),
-            query_string=query.decode(),
-            encoded=True,
-        )
-
-    def _response_headers(self, headers: Iterable[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
-        answer = []
-        for name, value in _end_to_end(headers):
+    async def _relay(self, connection: Connection, send: Send) -> None:
+        headers = []
+        for name, value in _end_to_end(connection.headers):
             # A redirect to the model server's own address would lead the client around the guard.
             if name == b"location" and value.startswith(self._base):
                 value = b"/" + value.removeprefix(self._base).lstrip(b"/\\")
-            answer.append((name, value))
-        return answer
-
-
-async def _body(receive: Receive) -> bytes | AsyncIterator[bytes]:
-    """A checked body arrives whole. An exempt one may be of any size, and is streamed."""
-
-    async def next_chunk() -> tuple[bytes, bool]:
-        message = await receive()
-        if message["type"] != "http.request":
-            raise ClientGone
-        return message.get("body", b""), message.get("more_body", False)
-
-    async def stream(chunk: bytes, more: bool) -> AsyncIterator[bytes]:
-        yield chunk
+            headers.append((name, value))
+        await send({"type": "http.response.start", "status": connection.status, "headers": headers})
+        more = True
         while more:
-            chunk, more = await next_chunk()
-            yield chunk
+            chunk = await connection.read()
+            more = not connection.is_over
+            await send({"type": "http.response.body", "body": chunk, "more_body": more})
 
-    first, more = await next_chunk()
-    return stream(first, more) if more else first
+    def _request_head(self, scope: Scope, length: int | None) -> bytes:
+        path, query = raw_path(scope), scope["query_string"]
+        if not _TARGET.fullmatch(path + query) or _PARENT_SEGMENT.search(unquote(path.decode())):
+            raise Unreadable("the request target must be a path in ASCII, without '..'")
+        headers = [(b"host", self._host), *_request_headers(scope)]
+        if length is None:
+            headers.append((b"transfer-encoding", b"chunked"))
+        elif length or scope["method"] not in _BODILESS:
+            headers.append((b"content-length", b"%d" % length))
+        target = self._prefix + path + (b"?" + query if query else b"")
+        lines = [b"%s %s HTTP/1.1" % (scope["method"].encode(), target), *map(b": ".join, headers)]
+        text = b" ".join(lines)
+        if _CONTROL.search(text):
+            raise Unreadable("a header holds a control character")
+        try:
+            text.decode()
+        except UnicodeDecodeError:
+            raise Unreadable("headers must be ASCII or UTF-8") from None
+        return b"\r\n".join([*lines, b"", b""])
 
 
-def _end_to_end(headers: Iterable[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
-    lowered = [(name.lower(), value) for name, value in headers]
-    listed = {
-        token.strip().lower()
-        for name, value in lowered
-        if name == b"connection"
-        for token in value.split(b",")
-    }
-    # "Connection: content-encoding" must not change how the server reads a body that we have checked.
-    dropped = _HOP_BY_HOP | (listed - _PROTECTED)
-    if any(name == b"transfer-encoding" for name, _ in lowered):
-        dropped |= {b"content-length"}
-    return [(name, value) for name, value in lowered if name not in dropped]
+async def _next_message(receive: Receive) -> Message:
+    message = await receive()
+    if message["type"] != "http.request":
+        raise ClientGone
+    return message
 
 
-def _request_headers(scope: Scope, *, keep_length: bool) -> list[tuple[str, str]]:
+def _length(scope: Scope, first: Message) -> int | None:
+    """The length of the body, unless it comes in chunks and more are due."""
+    if not first.get("more_body"):
+        return len(first.get("body", b""))
+    headers = dict(scope["headers"])
+    is_known = b"content-length" in headers and b"transfer-encoding" not in headers
+    return int(headers[b"content-length"]) if is_known else None
+
+
+async def _stream(message: Message, receive: Receive, connection: Connection, *, chunked: bool) -> None:
+    try:
+        while True:
+            if body := message.get("body"):
+                connection.write(*((b"%x\r\n" % len(body), body, b"\r\n") if chunked else (body,)))
+            if not message.get("more_body"):
+                break
+            await connection.drain()
+            message = await _next_message(receive)
+        if chunked:
+            connection.write(b"0\r\n\r\n")
+    except ClientGone as error:
+        connection.fail(error)
+
+
+def _end_to_end(headers: Headers) -> Headers:
+    """Names must be in lower case, as ASGI gives them."""
+    dropped = _HOP_BY_HOP
+    for name, value in headers:
+        if name == b"connection":
+            # "Connection: content-encoding" must not change how the server reads a body that we have checked.
+            dropped |= {token.strip().lower() for token in value.split(b",")} - _PROTECTED
+        elif name == b"transfer-encoding":
+            dropped |= {b"content-length"}
+    return [header for header in headers if header[0] not in dropped]
+
+
+def _request_headers(scope: Scope) -> Headers:
     headers = [
-        (name, value)
-        for name, value in _end_to_end(scope["headers"])
-        if name.replace(b"_", b"-") not in _OURS and (keep_length or name != b"content-length")
+        header for header in _end_to_end(scope["headers"]) if header[0].replace(b"_", b"-") not in _OURS
     ]
     headers += [(b"x-forwarded-host", value) for name, value in scope["headers"] if name == b"host"][:1]
     headers.append((b"x-forwarded-proto", scope["scheme"].encode()))
     if scope.get("client"):
         headers.append((b"x-forwarded-for", scope["client"][0].encode()))
-    try:
-        decoded = [(name.decode(), value.decode()) for name, value in headers]
-    except UnicodeDecodeError:
-        raise Unreadable("headers must be ASCII or UTF-8") from None
-    if any(re.search(r"[\x00-\x08\x0a-\x1f\x7f]", value) for _, value in decoded):
-        raise Unreadable("a header holds a control character")
-    return decoded
+    return headers

@@ -219,9 +219,9 @@ class Answer:
         return json.loads(self.body)["error"]
 
 
-def send(url, body=b"", headers=(), method="POST", path="/predict"):
+def send(url, body=b"", headers=(), method="POST", path="/predict", timeout=30):
     """One request, exactly as given: no client library tidies the path or merges the headers."""
-    with contextlib.closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=30)) as connection:
+    with contextlib.closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=timeout)) as connection:
         connection.putrequest(method, path, skip_accept_encoding=True)
         for name, value in headers.items() if isinstance(headers, dict) else headers:
             connection.putheader(name, value)

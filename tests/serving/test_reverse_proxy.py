@@ -1,14 +1,19 @@
 """What the proxy adds to the middleware: forwarding in both directions."""
 
 import asyncio
+import contextlib
 import gzip
+import re
 import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from serving_support import IMAGE_REQUESTS, Host, connect, get, picture, png, send
+from serving_support import IMAGE_REQUESTS, Host, connect, get, picture, png, send, wait_until
 
 from blacklight import Detector
 from blacklight.serving import Limits
+from blacklight.serving.protocol import Protocol
 from blacklight.serving.proxy import Proxy, ProxySettings
 
 FILE = png(picture(1))
@@ -16,7 +21,7 @@ FILE = png(picture(1))
 
 @pytest.fixture(scope="module")
 def front():
-    with Host(http="h11", server_header=False, date_header=False) as running:
+    with Host(http=Protocol, server_header=False, date_header=False) as running:
         yield running
 
 
@@ -154,3 +159,156 @@ def test_an_answer_that_breaks_off_does_not_look_complete(proxied):
             received += client.makefile("rb").read()
     assert received.startswith(b"HTTP/1.1 200")
     assert not received.endswith(b"0\r\n\r\n")
+
+
+@contextlib.contextmanager
+def scripted(*connections):
+    """The URL of a server that, on each connection in turn, answers requests with these bytes and closes."""
+
+    def run():
+        for answers in connections:
+            with server.accept()[0] as connection:
+                for answer in answers:
+                    connection.recv(65536)
+                    connection.sendall(answer)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(30)
+        thread = threading.Thread(target=run, daemon=True)
+        thread.start()
+        yield f"http://127.0.0.1:{server.getsockname()[1]}"
+        thread.join(30)
+
+
+def ok(body):
+    return b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
+
+
+@pytest.mark.parametrize(
+    ("answer", "status", "body"),
+    [
+        (b"HTTP/1.0 200 OK\r\n\r\nuntil the end", 200, b"until the end"),
+        (b"HTTP/1.1 103 Early Hints\r\nLink: a\r\n\r\n" + ok(b"late"), 200, b"late"),
+        (b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n0\r\nLink: a\r\n\r\n", 200, b"ab"),
+        (b"HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n", 204, b""),
+        (ok(b"asked") + ok(b"not asked"), 200, b"asked"),
+        (b"HTTP/1.1 101 Switching\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n", 502, None),
+        (b"SSH-2.0\r\n", 502, None),
+        (b"", 502, None),
+    ],
+    ids=range(8),
+)
+def test_each_kind_of_answer_ends_where_it_should(proxied, answer, status, body):
+    with scripted([answer], [ok(b"next")]) as upstream:
+        url = proxied(upstream)
+        first = get(url, "/")
+        assert (first.status, first.headers["link"]) == (status, None)
+        assert body in (None, first.body)
+        assert get(url, "/").body == b"next"
+
+
+def test_connections_are_reused_and_not_after_head(proxied):
+    with scripted([ok(b"one"), ok(b"two").removesuffix(b"two")], [ok(b"three")]) as upstream:
+        url = proxied(upstream, timeout=10)
+        bodies = [send(url, method=method).body for method in ("GET", "HEAD", "GET")]
+    assert bodies == [b"one", b"", b"three"]
+
+
+def test_concurrent_clients_each_get_their_own_answer(proxied, host):
+    async def echo(scope, receive, send):
+        await asyncio.sleep(int(scope["path"][1:]) % 7 / 1000)
+        await send({"type": "http.response.start", "status": 200})
+        for _ in range(3):
+            await send({"type": "http.response.body", "body": scope["raw_path"] * 50_000, "more_body": True})
+        await send({"type": "http.response.body"})
+
+    url, host.app = proxied(), echo
+    with ThreadPoolExecutor(16) as pool:
+        assert all(pool.map(lambda n: get(url, f"/{n}").body == b"/%d" % n * 150_000, range(200)))
+
+
+def test_an_upstream_behind_tls_is_verified(proxied, model, redis_servers, tmp_path, monkeypatch):
+    certificate, key = redis_servers.make_certificate(tmp_path)
+    with Host(ssl_certfile=certificate, ssl_keyfile=key) as secure:
+        secure.app = model
+        url = secure.url.replace("http:", "https:")
+        assert send(proxied(url), FILE).status == 502
+        monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
+        front = proxied(url)
+        assert [send(front, FILE).body for _ in range(2)] == [model.body] * 2
+
+
+def test_an_upload_that_breaks_off_does_not_look_complete(proxied, host):
+    messages = []
+
+    async def record(scope, receive, send):
+        while not messages or messages[-1].get("more_body"):
+            messages.append(await receive())
+
+    url, host.app = proxied(pass_list=("/upload",)), record
+    with connect(url) as client:
+        client.sendall(b"POST /upload HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n")
+        wait_until(lambda: messages)
+    wait_until(lambda: not messages[-1].get("more_body"))
+    assert messages[-1]["type"] == "http.disconnect"
+
+
+def post(body, *headers):
+    return b"\r\n".join(
+        [b"POST / HTTP/1.1", b"Host: a", b"Content-Length: %d" % len(body), *headers, b"", body]
+    )
+
+
+def statuses(url, *pieces):
+    """Those of all answers, until the proxy closes the connection."""
+    received = b""
+    with connect(url) as client, contextlib.suppress(ConnectionError):
+        for piece in pieces:
+            client.sendall(piece)
+        while chunk := client.recv(65536):
+            received += chunk
+    return [int(status) for status in re.findall(rb"HTTP/1\.1 (\d+)", received)]
+
+
+def test_the_body_of_an_offer_to_upgrade_is_no_request(proxied, model):
+    url, offer = proxied(), (b"Connection: Upgrade", b"Upgrade: h2c")
+    inner = b"GET /inner HTTP/1.1\r\nHost: a\r\n\r\n"
+    requests = post(FILE, *offer) + post(inner, *offer) + post(FILE, b"Connection: close")
+    assert statuses(url, requests[:30], requests[30:]) == [200, 400, 200]
+    assert model.bodies == [FILE, FILE]
+
+
+def test_a_trailer_does_not_become_a_header(proxied, model):
+    head = b"POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n\r\n"
+    assert statuses(proxied(), head + b"%x\r\n%s\r\n0\r\nX-Late: 1\r\n\r\n" % (len(FILE), FILE)) == [200]
+    assert b"x-late" not in dict(model.scopes[0]["headers"])
+
+
+def test_a_client_may_wait_for_leave_to_send_its_body(proxied):
+    with connect(proxied()) as client:
+        client.sendall(post(FILE, b"Expect: 100-continue").removesuffix(FILE))
+        assert client.recv(100).startswith(b"HTTP/1.1 100")
+        client.sendall(FILE)
+        assert client.recv(100).startswith(b"HTTP/1.1 200")
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        b"GET / HTTP/1.1\r\nX-Long: " + b"a" * 1_000_000,
+        b"GET /" + b"a" * 1_000_000,
+        b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nX-Long: " + b"a" * 1_000_000,
+        b"CONNECT 127.0.0.1:1 HTTP/1.1\r\n\r\n",
+        post(FILE, b"Transfer-Encoding: chunked"),
+        post(FILE, b"Content-Length: 1"),
+    ],
+    ids=["header", "target", "trailer", "connect", "length and chunks", "two lengths"],
+)
+def test_an_endless_or_ambiguous_head_ends_the_connection(proxied, model, request_):
+    # The refusal is lost if the connection is reset first.
+    assert statuses(proxied(), request_) in ([400], [])
+    assert not model.scopes
+
+
+def test_an_endless_pipeline_ends_the_connection(proxied):
+    assert len(statuses(proxied(), b"GET / HTTP/1.1\r\nHost: a\r\n\r\n" * 2000)) < 2000

@@ -72,6 +72,14 @@ def workers_of(serve):
     return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
 
 
+def is_free(url):
+    try:
+        socket.create_server(("127.0.0.1", urlsplit(url).port)).close()
+    except OSError:
+        return False
+    return True
+
+
 def has_ended(process):
     try:
         return process.status() == psutil.STATUS_ZOMBIE
@@ -93,8 +101,7 @@ def test_workers_give_up_the_port_when_their_supervisor_is_killed(tmp_path, upst
         # It has never built a detector, so it holds no history.
         assert not any("llvmlite" in part.path for part in psutil.Process(serve.process.pid).memory_maps())
         serve.process.kill()
-        wait_until(lambda: all(map(has_ended, workers)), 25)
-        socket.create_server(("127.0.0.1", urlsplit(serve.events("start")[0]["url"]).port)).close()
+        wait_until(lambda: all(map(has_ended, workers)) and is_free(serve.events("start")[0]["url"]), 25)
     finally:
         serve.__exit__()
         for worker in workers:
