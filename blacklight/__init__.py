@@ -1,5 +1,7 @@
 """Blacklight protects a deployed classifier from query-based black-box attacks."""
 
+from importlib import metadata as _metadata
+
 from ._extras import require as require_extra
 from .detector import Detector
 from .errors import BlacklightError, ConfigError, InvalidQuery, QueryRejected, StoreUnavailable
@@ -7,7 +9,10 @@ from .featurizer import Featurizer
 from .guarding import guard
 from .parameters import Crowd, Parameters, Preset, crowd_table
 from .registry import get_featurizer, register_featurizer
-from .verdict import Verdict
+from .stores import register_store
+from .verdict import Status, Verdict
+
+__version__ = _metadata.version("blacklight-defense")
 
 __all__ = [
     "BlacklightError",
@@ -19,11 +24,13 @@ __all__ = [
     "Parameters",
     "Preset",
     "QueryRejected",
+    "Status",
     "StoreUnavailable",
     "Verdict",
     "crowd_table",
     "get_featurizer",
     "guard",
     "register_featurizer",
+    "register_store",
     "require_extra",
 ]

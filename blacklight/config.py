@@ -30,6 +30,8 @@ class Overrides(TypedDict, total=False):
     crowds: Sequence[Crowd | Mapping[str, Any]]
     key: bytes | str | None
     key_file: str | os.PathLike[str] | None
+    previous_key: bytes | str | None
+    previous_key_file: str | os.PathLike[str] | None
     store: str
     ttl: float | None
     max_entries: int
@@ -52,7 +54,7 @@ def check_names(settings: Mapping[str, Any]) -> None:
 
 def _check_settings(settings: Mapping[str, Any]) -> None:
     check_names(settings)
-    if "key" in settings:
+    if "key" in settings or "previous_key" in settings:
         raise ConfigError("the key does not belong in a configuration file: use BLACKLIGHT_KEY or key_file")
 
 

@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 import logging
 import math
 import numbers
 import os
+import secrets
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .batches import queries_of
 from .config import Overrides, check_names, read_config
-from .errors import ConfigError, InvalidQuery, StoreUnavailable
+from .errors import ConfigError, StoreUnavailable
 from .featurizer import Featurizer
-from .parameters import Parameters, whole_number
-from .registry import get_featurizer, get_preset, unknown
+from .parameters import Crowd, Parameters, whole_number
+from .registry import get_featurizer, get_preset, option_names, presets, unknown
 from .salt import FINGERPRINT_VERSION, derive, find_key
-from .stores import MEMORY, open_store
-from .stores.base import Rules, Sketch
-from .verdict import UNCHECKED, Verdict
+from .sketch import Part, unpack
+from .stores import MEMORY
+from .stores.schemes import require_scheme
+from .verdict import UNCHECKED, Status, Verdict
 
 if TYPE_CHECKING:
-    from .stores.memory import MemoryStore
+    from concurrent.futures import Future
+
+    from .history.memory import MemoryHistory
 
 DEFAULT_TTL = 86_400.0
 DEFAULT_MAX_ENTRIES = 1_000_000
@@ -37,6 +41,8 @@ class Detector:
 
     def __init__(self, featurizer: str | Featurizer, **overrides: Unpack[Overrides]) -> None:
         # Imported here, so that `import blacklight` does not wait for Numba.
+        from .history import open_history
+        from .history.terms import Limits, Terms
         from .sketcher import Sketcher
 
         check_names(overrides)
@@ -44,17 +50,13 @@ class Detector:
             featurizer = get_featurizer(featurizer)
         if not isinstance(featurizer, Featurizer):
             raise ConfigError("featurizer must be a registered name or an instance of a Featurizer subclass")
-        self._parameters = _override(featurizer.parameters, overrides)
         self._profile = _choice(overrides, "profile", "standard", "hardened")
-        if self._profile == "standard":
-            self._parameters = dataclasses.replace(self._parameters, crowds=())
-        elif type(featurizer).coarse is Featurizer.coarse:
-            raise ConfigError(
-                f"the hardened profile needs a coarse view, and {type(featurizer).__name__} has none"
-            )
-        elif not self._parameters.crowds:
-            raise ConfigError(
-                "the hardened profile needs crowds: `blacklight calibrate --profile hardened` finds them"
+        self._parameters = _for_profile(
+            _override(featurizer.parameters, overrides), featurizer, self._profile
+        )
+        if overrides.get("crowds") and self._profile == "standard":
+            _complain_of_idle_crowds(
+                _override(featurizer.parameters, overrides).crowds, featurizer, overrides
             )
         self._repeats = _choice(overrides, "repeats", "allow", "flag")
         self._fail_open = overrides.get("fail_open", False)
@@ -63,54 +65,62 @@ class Detector:
         store = overrides.get("store", MEMORY)
         if not isinstance(store, str):
             raise ConfigError(f"store must be a URI such as {MEMORY!r}, not a {type(store).__name__}")
-        key, self._random_key = find_key(overrides.get("key"), overrides.get("key_file"))
         self._shared = store != MEMORY
-        if self._random_key and store.startswith(("sqlite", "redis")):
+        key, previous_key = find_key(overrides, "key"), find_key(overrides, "previous_key")
+        self._random_key = key is None
+        if previous_key is not None and key in (None, previous_key):
+            raise ConfigError("previous_key is for replacing a key: give a new one as key too")
+        if key is None and self._shared:
+            require_scheme(store)
             raise ConfigError("a shared history needs a shared key: set BLACKLIGHT_KEY, key_file or key")
+        key = key or secrets.token_bytes(32)
 
-        self._featurizer = featurizer.with_key(derive(key, "featurizer", 32))
-        signature = {
-            "fingerprint_version": FINGERPRINT_VERSION,
-            "key": derive(key, "check", 16).hex(),
-            "featurizer": {"type": type(featurizer).__name__, **featurizer.describe()},
-            "profile": self._profile,
-            "repeats": self._repeats,
-            **dataclasses.asdict(self._parameters),
-        }
-        self._rules = Rules(
-            hashes=self._parameters.hashes,
-            threshold=self._parameters.threshold,
-            crowds=self._parameters.crowds,
-            allow_repeats=self._repeats == "allow",
-            ttl=_lifetime(overrides.get("ttl", DEFAULT_TTL)),
-            max_entries=whole_number(
-                "max_entries", overrides.get("max_entries", DEFAULT_MAX_ENTRIES), 1, 2**40
+        terms = Terms.of(
+            self._parameters,
+            sketch={
+                "fingerprint_version": FINGERPRINT_VERSION,
+                "featurizer": {"type": type(featurizer).__name__, **featurizer.describe()},
+                "profile": self._profile,
+            },
+            repeats=self._repeats,
+            key=derive(key, "check", 16).hex(),
+            previous_key=derive(previous_key, "check", 16).hex() if previous_key else None,
+            limits=Limits.of(
+                _lifetime(overrides.get("ttl", DEFAULT_TTL)),
+                whole_number("max_entries", overrides.get("max_entries", DEFAULT_MAX_ENTRIES), 1, 2**40),
             ),
-            signature=json.loads(json.dumps(signature)),
         )
-        self._sketcher = Sketcher(self._featurizer, self._parameters, key, self._rules)
-        self._store = open_store(store, self._rules, must_answer=not self._fail_open)
+        self._sketcher = Sketcher(featurizer, self._parameters, key, previous_key)
+        self._history = open_history(store, terms, must_answer=not self._fail_open)
 
     @classmethod
-    def from_preset(cls, name: str, **overrides: Unpack[Overrides]) -> Self:
-        """A detector with the featurizer and parameters measured for a data set, such as "cifar10"."""
-        check_names(overrides)
+    def from_preset(cls, name: str, **overrides: Any) -> Self:
+        """A detector with the featurizer and parameters measured for a data set, such as "cifar10".
+
+        It takes the detector's options, and the featurizer's, such as `bounds`.
+        """
         preset = get_preset(name)
-        settings: Any = {**overrides, **vars(_override(preset.parameters, overrides))}
-        return cls(get_featurizer(preset.featurizer, **preset.options), **settings)
+        options = {
+            option: overrides.pop(option) for option in option_names(preset.featurizer) & overrides.keys()
+        }
+        check_names(overrides)
+        settings = {**overrides, **vars(_override(preset.parameters, overrides))}
+        return cls(get_featurizer(preset.featurizer, **{**preset.options, **options}), **settings)
 
     @classmethod
     def from_config(cls, path: str | os.PathLike[str], **overrides: Unpack[Overrides]) -> Self:
         """A detector from the file that `blacklight calibrate` writes. Overrides win over the file."""
         config = read_config(path)
         settings: Any = {**config.settings, **overrides}
-        if overrides.get("key") is not None and "key_file" not in overrides:
-            settings.pop("key_file", None)
+        for name in ("key", "previous_key"):
+            if overrides.get(name) is not None and f"{name}_file" not in overrides:
+                settings.pop(f"{name}_file", None)
+        settings.setdefault("profile", "standard")
         return cls(get_featurizer(config.featurizer, **config.options), **settings)
 
     @property
     def featurizer(self) -> Featurizer:
-        return self._featurizer
+        return self._sketcher.featurizer
 
     @property
     def parameters(self) -> Parameters:
@@ -140,51 +150,70 @@ class Detector:
             InvalidQuery: The query cannot be read. The history is as it was.
             StoreUnavailable: The history did not answer, and `fail_open` is not set.
         """
-        return self._observe([self._sketcher.sketch(query)])[0]
+        packed = self._sketcher.sketch(query)
+        try:
+            return self._history.observe(packed, 1)[0]
+        except StoreUnavailable as error:
+            return self._unchecked(1, error)[0]
 
     def check_batch(self, queries: Iterable[Any]) -> list[Verdict]:
         """The verdicts that checking one by one would give. If one query is invalid, none is recorded."""
-        if isinstance(queries, str | bytes | bytearray | Mapping) or not isinstance(queries, Iterable):
-            raise InvalidQuery(f"a batch is a list or array of queries, not a {type(queries).__name__}")
-        sketches = self._sketcher.sketch_all(list(queries))
-        return self._observe(sketches) if sketches else []
+        batch = queries_of(queries)
+        try:
+            return self._history.observe(self._sketcher.sketch_all(batch), len(batch)) if batch else []
+        except StoreUnavailable as error:
+            return self._unchecked(len(batch), error)
 
     async def acheck(self, query: Any) -> Verdict:
         """`check`, on a worker thread, so that the event loop goes on."""
-        import asyncio
-
-        return await asyncio.to_thread(self.check, query)
+        return (await self.acheck_batch([query]))[0]
 
     async def acheck_batch(self, queries: Iterable[Any]) -> list[Verdict]:
-        """`check_batch`, on a worker thread."""
+        """`check_batch`, on a worker thread. Tasks that wait for a shared store hold no thread."""
         import asyncio
 
-        return await asyncio.to_thread(self.check_batch, queries)
+        from .history.shared import SharedHistory
+
+        history, batch = self._history, []
+        if not isinstance(history, SharedHistory):
+            return await asyncio.to_thread(self.check_batch, queries)
+
+        def submit() -> Future[list[Verdict]] | None:
+            batch.extend(queries_of(queries))
+            return history.submit(self._sketcher.sketch_all(batch), len(batch)) if batch else None
+
+        try:
+            pending = await asyncio.to_thread(submit)
+            if pending is None:
+                return []
+            return pending.result() if pending.done() else await asyncio.wrap_future(pending)
+        except StoreUnavailable as error:
+            return self._unchecked(len(batch), error)
 
     def fingerprint(self, query: Any) -> NDArray[np.uint32]:
         """The query's hashes in ascending order. Nothing is recorded."""
-        hashes = self._sketcher.sketch(query)[1 : 1 + self._parameters.hashes]
-        return hashes[: np.count_nonzero(hashes)]
+        [[sketch, *_]] = unpack(self._sketcher.sketch(query))
+        return sketch[Part.HASHES]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a memory history to a file, atomically. The key is not written."""
-        from .stores.snapshot import write_snapshot
-
-        write_snapshot(path, self._memory().export(), self._rules)
+        self._memory().save(path)
 
     def load(self, path: str | os.PathLike[str]) -> None:
-        """Replace a memory history with one that was saved under the same key and parameters."""
-        from .stores.snapshot import read_snapshot
+        """Replace a memory history with one whose sketches were made in the same way."""
+        self._memory().load(path)
 
-        self._memory().restore(read_snapshot(path, self._rules))
+    def status(self) -> Status:
+        """The history's size, its oldest entry's age, and how often it has lost entries."""
+        return self._history.status()
 
     def ping(self) -> None:
-        """Raise StoreUnavailable unless the history can be reached."""
-        self._store.ping()
+        """Raise StoreUnavailable unless a query could be recorded now."""
+        self._history.ping()
 
     def close(self) -> None:
         """Release the store's connections."""
-        self._store.close()
+        self._history.close()
 
     def __enter__(self) -> Self:
         return self
@@ -194,7 +223,7 @@ class Detector:
 
     def __len__(self) -> int:
         """The number of queries in the history. Exact repeats count once."""
-        return len(self._store)
+        return self.status().entries
 
     def __bool__(self) -> bool:
         # Otherwise `if detector:` would skip the check while the history is empty.
@@ -204,25 +233,49 @@ class Detector:
         raise TypeError("a Detector holds a key and cannot be pickled or copied: make one in each process")
 
     def __repr__(self) -> str:
-        return f"Detector({type(self._featurizer).__name__}, {self._parameters}, profile={self._profile!r})"
+        return f"Detector({type(self.featurizer).__name__}, {self._parameters}, profile={self._profile!r})"
 
-    def _observe(self, sketches: list[Sketch]) -> list[Verdict]:
-        try:
-            return self._store.observe(sketches)
-        except StoreUnavailable as error:
-            if not self._fail_open:
-                raise
-            _log.warning("%d queries pass unchecked: %s", len(sketches), error)
-            return [UNCHECKED] * len(sketches)
+    def _unchecked(self, count: int, error: StoreUnavailable) -> list[Verdict]:
+        if not self._fail_open:
+            raise error
+        _log.warning("%d queries pass unchecked: %s", count, error)
+        return [UNCHECKED] * count
 
-    def _memory(self) -> MemoryStore:
-        from .stores.memory import MemoryStore
+    def _memory(self) -> MemoryHistory:
+        from .history.memory import MemoryHistory
 
-        if not isinstance(self._store, MemoryStore):
+        if not isinstance(self._history, MemoryHistory):
             raise ConfigError("save and load are for memory://; the other stores keep their own history")
         if self._random_key:
             raise ConfigError("a saved history needs its key to be read: set BLACKLIGHT_KEY, key_file or key")
-        return self._store
+        return self._history
+
+
+def _for_profile(parameters: Parameters, featurizer: Featurizer, profile: str) -> Parameters:
+    if profile == "standard":
+        return dataclasses.replace(parameters, crowds=())
+    if type(featurizer).coarse is Featurizer.coarse:
+        raise ConfigError(
+            f"the hardened profile needs a coarse view, and {type(featurizer).__name__} has none"
+        )
+    if not parameters.crowds:
+        raise ConfigError(
+            "the hardened profile needs crowds: `blacklight calibrate --profile hardened` finds them"
+        )
+    return parameters
+
+
+def _complain_of_idle_crowds(
+    crowds: tuple[Crowd, ...], featurizer: Featurizer, overrides: Mapping[str, Any]
+) -> None:
+    """An error, unless the standard profile was asked for or a set of parameters was merely passed on."""
+    complaint = 'crowds are the rules of the hardened profile, and do nothing without profile="hardened"'
+    shipped = [featurizer.parameters, *(preset.parameters for preset in presets().values())]
+    if any(crowds == parameters.crowds for parameters in shipped):
+        return
+    if "profile" not in overrides:
+        raise ConfigError(complaint)
+    _log.warning(complaint)
 
 
 def _override(defaults: Parameters, overrides: Mapping[str, Any]) -> Parameters:

@@ -17,6 +17,9 @@ MAX_VIEWS = 8
 CODE_BITS = 512
 CELLS_PER_VIEW = CODE_BITS // 32
 CELL_BITS = 18
+# The fields of `Parameters` that decide a sketch's bits. The others belong to rules, and may change on a
+# live history.
+SKETCH_FIELDS = ("window", "step", "quantum", "hashes")
 # The rules that presets and calibration give each view: a count, and whether only recent entries count.
 CROWD_SHAPES = ((1, False), (1, True), (4, False), (4, True), (16, True))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from importlib import metadata
 from typing import Any, TypeVar, overload
 
@@ -32,10 +32,15 @@ def _entry_points(group: str) -> dict[str, metadata.EntryPoint]:
     return {point.name: point for point in metadata.entry_points(group=group)}
 
 
-def _load(kind: str, group: str, name: str, others: Iterable[str] = ()) -> Any:
-    if name not in _entry_points(group):
+def entry_point_names(group: str, wanted: str | None = None) -> Collection[str]:
+    if wanted is not None and wanted not in _entry_points(group):
         # It may have been installed since the last look, as happens in notebooks.
         _entry_points.cache_clear()
+    return _entry_points(group).keys()
+
+
+def load_entry_point(kind: str, group: str, name: str, others: Iterable[str] = ()) -> Any:
+    entry_point_names(group, name)
     points = _entry_points(group)
     if name not in points:
         raise unknown(kind, name, {*points, *others})
@@ -62,22 +67,28 @@ def register_featurizer(name: str, factory: Any = None, *, replace: bool = False
         raise ConfigError(
             f"{name!r} must be a subclass of Featurizer, or a function that returns a Featurizer"
         )
-    if not replace and name in featurizer_names() and _origin(_factory(name)) != _origin(factory):
+    if not replace and name in featurizer_names() and not same_origin(_factory(name), factory):
         raise ConfigError(f"there is already a featurizer named {name!r}: pass replace=True to replace it")
     _registered[name] = factory
     return factory
 
 
-def _origin(factory: Any) -> tuple[Any, Any]:
-    return getattr(factory, "__module__", None), getattr(factory, "__qualname__", factory)
+def same_origin(first: Any, second: Any) -> bool:
+    """Whether two factories come from one definition, which may have been run twice."""
+    one, other = ((getattr(f, "__module__", None), getattr(f, "__qualname__", f)) for f in (first, second))
+    return one == other
 
 
 def _factory(name: str) -> Callable[..., Featurizer]:
-    return _registered.get(name) or _load("featurizer", _FEATURIZERS, name, _registered)
+    return _registered.get(name) or load_entry_point("featurizer", _FEATURIZERS, name, _registered)
 
 
 def get_featurizer(name: str, /, **options: Any) -> Featurizer:
     """Make the featurizer of that name with these options."""
+    if name not in featurizer_names() and name in _entry_points(_PRESETS):
+        raise ConfigError(
+            f'{name!r} is a preset, not a featurizer: use Detector.from_preset("{name}") or --preset'
+        )
     factory = _factory(name)
     signature = inspect.signature(factory)
     try:
@@ -92,12 +103,16 @@ def get_featurizer(name: str, /, **options: Any) -> Featurizer:
     return featurizer
 
 
+def option_names(name: str) -> set[str]:
+    return set(inspect.signature(_factory(name)).parameters)
+
+
 def featurizer_names() -> list[str]:
     return sorted({*_registered, *_entry_points(_FEATURIZERS)})
 
 
 def get_preset(name: str) -> Preset:
-    preset: Preset = _load("preset", _PRESETS, name)
+    preset: Preset = load_entry_point("preset", _PRESETS, name)
     return preset
 
 

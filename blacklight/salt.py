@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,24 +23,25 @@ PERIOD = 1 << 16
 POOL = 256
 
 
-def find_key(key: bytes | str | None, key_file: str | os.PathLike[str] | None) -> tuple[bytes, bool]:
-    """The key from the arguments, else from BLACKLIGHT_KEY, else a random one; and whether it is random."""
+def find_key(settings: Mapping[str, Any], name: str) -> bytes | None:
+    """The option "key" or "previous_key": given, or else from its file or environment variable."""
+    key, key_file, variable = settings.get(name), settings.get(f"{name}_file"), f"BLACKLIGHT_{name.upper()}"
     if key is not None and key_file is not None:
-        raise ConfigError("give key or key_file, not both")
+        raise ConfigError(f"give {name} or {name}_file, not both")
     if key_file is not None:
         try:
             key = Path(key_file).read_bytes().strip()
         except OSError as error:
             raise ConfigError(f"cannot read the key file {key_file}: {error.strerror}") from error
     if key is None:
-        if "BLACKLIGHT_KEY" not in os.environ:
-            return secrets.token_bytes(32), True
-        key = os.environ["BLACKLIGHT_KEY"].strip()
+        if variable not in os.environ:
+            return None
+        key = os.environ[variable].strip()
     if not isinstance(key, bytes | bytearray | str):
-        raise ConfigError(f"key must be bytes or str, not {type(key).__name__}")
+        raise ConfigError(f"{name} must be bytes or str, not {type(key).__name__}")
     if not key:
-        raise ConfigError("the key is empty: check key, key_file or BLACKLIGHT_KEY")
-    return (key.encode("utf-8", "surrogateescape") if isinstance(key, str) else bytes(key)), False
+        raise ConfigError(f"the key is empty: check {name}, {name}_file or {variable}")
+    return key.encode("utf-8", "surrogateescape") if isinstance(key, str) else bytes(key)
 
 
 def derive(key: bytes, purpose: str, size: int) -> bytes:

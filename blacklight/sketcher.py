@@ -1,13 +1,13 @@
-"""From a query to its sketch: all of a check that needs no history."""
+"""From queries to their packed sketches: all of a check that needs no history."""
 
 from __future__ import annotations
 
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,14 +15,22 @@ from numpy.typing import NDArray
 from .content import exact_bytes, form_of
 from .errors import BlacklightError, ConfigError, InvalidQuery
 from .featurizer import Featurizer
-from .kernels.coarse import encode
-from .kernels.fingerprint import sketch_flat, sketch_rows
+from .kernels.fingerprint import OVERHEAD, Recipe, sketch_flat, sketch_rows
+from .kernels.jit import prepare
 from .parameters import Parameters
-from .salt import PERIOD, Rotation, Salt
-from .stores.base import Rules, Sketch
+from .salt import PERIOD, Rotation, Salt, derive
+from .sketch import MOST_READINGS, WORD, Packed, Part, header
+
+# From a decoded query to further packed parts of its sketch.
+PartMaker: TypeAlias = Callable[[Any], Packed]
 
 _UINT8 = np.dtype(np.uint8)
-_UINT32 = np.dtype(np.uint32)
+_UNREADABLE = (ValueError, TypeError, LookupError, ArithmeticError, RecursionError)
+_OPENS_READING = np.array([header(Part.READING)], WORD)
+# Where the header of the hashes is in what the fingerprint's kernels write.
+_HASHES_AT = OVERHEAD - 1
+# Small queries of one shape go to the kernel together, up to so many bytes at a time.
+_STACK_BYTES = 1 << 18
 # Threads pay only when a query's work dwarfs passing the GIL around, and a batch's dwarfs starting them.
 _TRIAL_QUERIES = 3
 _SLOW_QUERY = 40e-6
@@ -56,81 +64,157 @@ def as_views(coarse: Any, least: int) -> NDArray[np.float32]:
     return views
 
 
-class Sketcher:
-    def __init__(self, featurizer: Featurizer, parameters: Parameters, key: bytes, rules: Rules) -> None:
-        self._featurizer = featurizer
-        self._by_rows = featurizer.by_rows
-        self._kernel = sketch_rows if featurizer.by_rows else sketch_flat
-        self._salt = Salt.from_key(key, parameters.quantum, featurizer.by_rows)
-        self._settings = np.array([parameters.window, parameters.step, parameters.quantum, parameters.hashes])
-        self._width = rules.width
-        self._views = rules.views
-        self._first_cell = 1 + rules.hashes
-        if rules.views:
-            self._rotation = Rotation.from_key(key)
+def coder(featurizer: Featurizer, views: int, key: bytes) -> PartMaker:
+    """Makes the parts CELLS and CODES."""
+    from .kernels.coarse import encode, packed_size
 
-    def sketch(self, query: Any) -> Sketch:
-        featurizer, salt = self._featurizer, self._salt
-        try:
-            decoded = featurizer.decode(query)
-            values: Any = featurizer.featurize(decoded)
-            if type(values) is not np.ndarray or values.dtype is not _UINT8:
-                values = as_levels(values)
-            flat, shape = values.ravel(), values.shape
-            content = featurizer.content(decoded)
-            data, form = (flat, form_of("|u1", shape)) if content is values else exact_bytes(content)
-            views = as_views(featurizer.coarse(decoded), self._views) if self._views else None
-        except BlacklightError:
-            raise
-        except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:
-            # The original message may quote the query, and ours may reach a log.
-            raise InvalidQuery(
-                f"{type(featurizer).__name__} could not read this {type(query).__name__}: "
-                f"it raised {type(error).__name__}"
-            ) from error
-        if flat.size == 0:
-            raise InvalidQuery("the query is empty: it has no features")
-        if self._by_rows:
-            across = flat.size // shape[0] if shape else 1
-            if across > PERIOD:
-                raise InvalidQuery(f"a row of features may hold {PERIOD} values, not {across}")
-        else:
-            across = shape[-1] if len(shape) >= 3 else 1
-        out = np.empty(self._width, _UINT32)
-        self._kernel(flat, across, data, form, salt.offsets, salt.weights, salt.keys, self._settings, out)
-        if views is None:
-            return out
-        if not encode(views, self._rotation.signs, self._rotation.keys, self._views, self._first_cell, out):
+    rotation, size = Rotation.from_key(key), packed_size(views)
+    prepare(encode)
+
+    def make(decoded: Any) -> Packed:
+        out = np.empty(size, WORD)
+        if not encode(as_views(featurizer.coarse(decoded), views), rotation.signs, rotation.keys, views, out):
             raise InvalidQuery("the query's coarse view holds NaN or infinity")
         return out
 
-    def sketch_all(self, queries: Sequence[Any]) -> list[Sketch]:
+    return make
+
+
+def part_makers(featurizer: Featurizer, parameters: Parameters, key: bytes) -> list[PartMaker]:
+    """The parts that the rules need beside the digest and the hashes."""
+    views = max((crowd.view + 1 for crowd in parameters.crowds), default=0)
+    return [coder(featurizer, views, key)] if views else []
+
+
+class Sketcher:
+    """With a `previous_key`, each query is sketched under both keys, so that it matches entries of either."""
+
+    def __init__(
+        self, featurizer: Featurizer, parameters: Parameters, key: bytes, previous_key: bytes | None = None
+    ) -> None:
+        self.featurizer = keyed = featurizer.with_key(derive(key, "featurizer", 32))
+        self._kernel = prepare(sketch_rows if keyed.by_rows else sketch_flat)
+        self._salt = salt = Salt.from_key(key, parameters.quantum, keyed.by_rows)
+        addresses = {name: array.ctypes.data for name, array in vars(salt).items()}
+        self._recipe = Recipe(
+            parameters.window, parameters.step, parameters.quantum, parameters.hashes, **addresses
+        )
+        self._recipe_address, self._width = self._recipe.address, OVERHEAD + parameters.hashes
+        self._makers = part_makers(keyed, parameters, key)
+        self._previous = Sketcher(featurizer, parameters, previous_key) if previous_key else None
+        self._fingerprint_only = not self._makers and self._previous is None
+
+    def sketch(self, query: Any) -> Packed:
+        featurizer = self.featurizer
+        try:
+            decoded = featurizer.decode(query)
+            values, others = featurizer.featurize(decoded), featurizer.other_readings(decoded)
+            return self._complete(query, decoded, values, featurizer.content(decoded), others)
+        except BlacklightError:
+            raise
+        except _UNREADABLE as error:
+            raise self._unreadable(query, error) from error
+
+    def sketch_all(self, queries: Sequence[Any]) -> Packed:
         """The sketches of a batch, made on all cores when the first few show that this is worth it."""
-        sketches, cost = [], math.inf
+        if len(queries) == 1:
+            return self.sketch(queries[0])
+        pieces, cost = [], math.inf
         for position in range(min(_TRIAL_QUERIES, len(queries))):
             started = time.perf_counter()
-            sketches += self._sketch_range(queries, range(position, position + 1))
+            pieces += self._sketch_range(queries, range(position, position + 1))
             cost = min(cost, time.perf_counter() - started)
-        rest = range(len(sketches), len(queries))
+        rest = range(_TRIAL_QUERIES, len(queries))
         if cost < _SLOW_QUERY or cost * len(rest) < _SLOW_BATCH or (threads := min(_cores(), len(rest))) < 2:
-            return sketches + self._sketch_range(queries, rest)
+            return np.concatenate(pieces + self._sketch_range(queries, rest))
         shares = [rest[len(rest) * n // threads : len(rest) * (n + 1) // threads] for n in range(threads)]
         # A pool per batch leaves no thread behind to be lost in a fork.
         with ThreadPoolExecutor(threads - 1) as pool:
             others = [pool.submit(self._sketch_range, queries, share) for share in shares[1:]]
-            sketches += self._sketch_range(queries, shares[0])
-            return sketches + [sketch for future in others for sketch in future.result()]
+            pieces += self._sketch_range(queries, shares[0])
+            return np.concatenate(pieces + [piece for future in others for piece in future.result()])
 
-    def _sketch_range(self, queries: Sequence[Any], positions: range) -> list[Sketch]:
-        sketches = []
+    def _sketch_range(self, queries: Sequence[Any], positions: range) -> list[Packed]:
+        featurizer, pieces = self.featurizer, []
+        # The bytes of a run of queries that are their own features, and their shape.
+        stack: list[bytes] = []
+        shape: tuple[int, ...] = ()
+        most = 0
         for position in positions:
+            query = queries[position]
             try:
-                sketches.append(self.sketch(queries[position]))
+                decoded = featurizer.decode(query)
+                values: Any = featurizer.featurize(decoded)
+                content, others = featurizer.content(decoded), featurizer.other_readings(decoded)
+                plain = (
+                    content is values and type(values) is np.ndarray and values.dtype is _UINT8 and not others
+                )
+                if plain and len(stack) < most and values.shape == shape:
+                    stack.append(values.tobytes())
+                    continue
+                if stack:
+                    pieces.append(self._fingerprints(stack, shape))
+                pieces.append(self._complete(query, decoded, values, content, others))
+                stack, shape = [], values.shape if plain else ()
+                most = _STACK_BYTES // values.size if plain and self._fingerprint_only else 0
             except InvalidQuery as error:
-                if len(queries) == 1:
-                    raise
                 raise InvalidQuery(f"query {position} of the batch: {error}") from error
-        return sketches
+            except BlacklightError:
+                raise
+            except _UNREADABLE as error:
+                raise InvalidQuery(
+                    f"query {position} of the batch: {self._unreadable(query, error)}"
+                ) from error
+        return [*pieces, self._fingerprints(stack, shape)] if stack else pieces
+
+    def _complete(self, query: Any, decoded: Any, values: Any, content: Any, others: Sequence[Any]) -> Packed:
+        """All the sketches of one query."""
+        first = self._fingerprint(values, content)
+        if self._fingerprint_only and not others:
+            return first
+        if len(others) >= MOST_READINGS:
+            raise InvalidQuery(f"the query has {len(others) + 1} readings, past the limit of {MOST_READINGS}")
+        pieces = [first, *(make(decoded) for make in self._makers)]
+        for other in others:
+            # The first reading's digest stands for the whole query.
+            hashes = self._fingerprint(self.featurizer.featurize(other), b"")[_HASHES_AT:]
+            pieces += _OPENS_READING, hashes, *(make(other) for make in self._makers)
+        if self._previous is not None:
+            pieces += _OPENS_READING, self._previous.sketch(query)[1:]
+        return np.concatenate(pieces)
+
+    def _fingerprint(self, values: Any, content: Any) -> Packed:
+        """A sketch with a digest and hashes."""
+        is_content = content is values
+        if type(values) is not np.ndarray or values.dtype is not _UINT8:
+            values, is_content = as_levels(values), False
+        flat, shape = values.ravel(), values.shape
+        data, form = (flat, form_of("|u1", shape)) if is_content else exact_bytes(content)
+        return self._run(flat, data, 1, shape, form)
+
+    def _fingerprints(self, stack: Sequence[bytes], shape: tuple[int, ...]) -> Packed:
+        flat = np.frombuffer(b"".join(stack), _UINT8)
+        return self._run(flat, flat, len(stack), shape, form_of("|u1", shape))
+
+    def _run(self, flat: Any, data: Any, count: int, shape: tuple[int, ...], form: int) -> Packed:
+        if not len(flat):
+            raise InvalidQuery("the query is empty: it has no features")
+        if self._kernel is sketch_flat:
+            across = shape[-1] if len(shape) >= 3 else 1
+        elif (across := math.prod(shape[1:])) > PERIOD:
+            raise InvalidQuery(f"a row of features may hold {PERIOD} values, not {across}")
+        out = np.empty(count * self._width, WORD)
+        written = self._kernel(self._recipe_address, flat, data, count, across, form, out)
+        if not written:
+            raise MemoryError("no memory is left for a fingerprint")
+        return out if written == len(out) else out[:written]
+
+    def _unreadable(self, query: Any, error: Exception) -> InvalidQuery:
+        # The original message may quote the query, and ours may reach a log.
+        return InvalidQuery(
+            f"{type(self.featurizer).__name__} could not read this {type(query).__name__}: "
+            f"it raised {type(error).__name__}"
+        )
 
 
 def _cores() -> int:

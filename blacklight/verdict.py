@@ -1,4 +1,4 @@
-"""What a detector says about one query."""
+"""What a detector says about one query, and about its history."""
 
 from __future__ import annotations
 
@@ -23,6 +23,21 @@ class Verdict:
     query_id: int
     match_id: int | None
     reason: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """The state of a history.
+
+    Attributes:
+        entries: The queries that it holds. Exact repeats count once.
+        oldest_age: The age of the oldest in seconds, or None if there is none.
+        losses: How often this detector has found that a shared history lost queries before their time.
+    """
+
+    entries: int
+    oldest_age: float | None
+    losses: int
 
 
 UNCHECKED = Verdict(False, 0, 0, None, "unchecked")

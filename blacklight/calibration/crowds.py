@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from ..detector import Detector
 from ..errors import ConfigError
 from ..featurizer import Featurizer
-from ..kernels.coarse import encode
+from ..kernels.coarse import VIEW_WORDS, encode, packed_size
 from ..kernels.jit import kernel, reads
 from ..kernels.lanes import differing_bits
-from ..parameters import CELLS_PER_VIEW, CODE_BITS, CROWD_SHAPES, MAX_VIEWS, Crowd, Parameters, crowd_table
+from ..parameters import CODE_BITS, CROWD_SHAPES, MAX_VIEWS, Crowd, Parameters, crowd_table
+from ..rules.crowds import RECENT
 from ..salt import Rotation
 from ..sketcher import as_views
-from ..stores.base import RECENT
 
 _COUNTS = np.array([count for count, _ in CROWD_SHAPES])
 _IS_RECENT = np.array([recent for _, recent in CROWD_SHAPES])
@@ -30,11 +30,11 @@ _WIDEST = 0.41
 
 def _codes(views: Sequence[NDArray[np.float32]], count: int, key: bytes) -> NDArray[np.uint64]:
     rotation = Rotation.from_key(key)
-    rows = np.zeros((len(views), 2 * count * CELLS_PER_VIEW), np.uint32)
+    rows = np.zeros((len(views), packed_size(count)), np.uint32)
     for query, row in zip(views, rows, strict=True):
-        if not encode(query, rotation.signs, rotation.keys, count, 0, row):
+        if not encode(query, rotation.signs, rotation.keys, count, row):
             raise ConfigError("a coarse view of the sample holds NaN or infinity")
-    return rows[:, count * CELLS_PER_VIEW :].copy().view(np.uint64).reshape(len(views), count, -1)
+    return rows[:, -count * VIEW_WORDS :].copy().view(np.uint64).reshape(len(views), count, -1)
 
 
 @kernel(reads("uint64", 2), reads("int64"), reads("boolean"), "int64")

@@ -43,6 +43,11 @@ _OVERRIDES: dict[str, Decorator] = MATCHING_OPTIONS | {
     "key_file": click.option(
         "--key-file", type=FILE, help="File with the secret key; else $BLACKLIGHT_KEY, else a random key."
     ),
+    "previous_key_file": click.option(
+        "--previous-key-file",
+        type=FILE,
+        help="During a rotation, the key before; else $BLACKLIGHT_PREVIOUS_KEY.",
+    ),
     "ttl": click.option("--ttl", type=float, metavar="SECONDS", help="How long a query is remembered."),
     "max_entries": click.option("--max-entries", type=int, metavar="N", help="Most queries remembered."),
 }

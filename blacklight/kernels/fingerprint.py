@@ -1,18 +1,21 @@
-"""From a query's values to its fingerprint and digest, written into a sketch (see `stores.base`)."""
+"""From the values of queries to their packed sketches, with a digest and a fingerprint each.
+
+`specification.py` says in plain NumPy what these kernels must give.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..salt import PERIOD, POOL
-from .hashes import LOW_HALF, U64, absorb, begin, digest, finish, token
+from ..sketch import Packed, Part, header
+from .hashes import BLOCK_BYTES, HASH_LANES, U64, digest, siphash_lanes, token
 from .jit import helper, inline, kernel, reads, writes
 from .lanes import (
     LANES,
-    address,
+    copy_padded,
+    count_bits,
     count_larger,
     floor_range,
     load_word,
@@ -21,214 +24,324 @@ from .lanes import (
     quantise_and_sum,
     scores_within,
 )
+from .memory import (
+    CACHE_LINE,
+    Pointer,
+    Struct,
+    address,
+    borrow,
+    bytes_at,
+    give_back,
+    hashes_at,
+    longs_at,
+    shorts_at,
+    signed,
+    struct,
+    viewer,
+    words_at,
+)
 
 Bytes = NDArray[np.uint8]
-Words = NDArray[np.uint64]
 SCORES = 1 << 16
-_BATCH = 96
+# The words of a sketch before its hashes: the opening, the digest with its header, and the hashes' header.
+OVERHEAD = 5
+_OPENING, _DIGEST, _HASHES = header(Part.QUERY), header(Part.DIGEST, 2), header(Part.HASHES)
+# Windows are found, tested and hashed so many at a time, so that the work on several of them overlaps.
+_BATCH = 128
+
+
+@struct
+class Recipe(Struct):
+    """The parameters, and the addresses of the arrays of a `Salt`."""
+
+    window: int
+    step: int
+    quantum: int
+    hashes: int
+    offsets: int
+    weights: int
+    keys: int
+
+
+_recipe_at = viewer(Recipe)
+
+
+@helper
+def _sort_distinct(values: Pointer, count: int, scratch: Pointer) -> int:
+    """Put the distinct values, none of which is 0, in descending order, and say how many they are."""
+    # Counting has no branches to mispredict, and at these sizes it beats every sort.
+    for at in range(0, count, LANES):
+        count_larger(values, at, count, scratch)
+    spare = count + LANES
+    for index in range(count):
+        scratch[spare + index] = 0
+    for index in range(count):
+        scratch[spare + signed(scratch[index])] = values[index]
+    kept = 0
+    for index in range(count):
+        values[kept] = scratch[spare + index]
+        kept += scratch[spare + index] != 0
+    return kept
+
+
+@inline
+def _keep_best(ranks: Pointer, count: int, most: int, scratch: int) -> int:
+    count = _sort_distinct(ranks, count, hashes_at(scratch))
+    return most if count > most else count
+
+
+@inline
+def _write(
+    recipe: Recipe,
+    ranks: Pointer,
+    count: int,
+    content: Pointer,
+    size: int,
+    form: int,
+    scratch: int,
+    out: Pointer,
+) -> int:
+    """Write a sketch with the content's digest and the tokens of the best ranks. Gives its length."""
+    if count > recipe.hashes:
+        count = _keep_best(ranks, count, recipe.hashes, scratch)
+    tokens = words_at(scratch)
+    for index in range(count):
+        tokens[index] = ranks[index]
+    count = _sort_distinct(tokens, count, words_at(tokens, count + LANES))
+    out[0], out[1], out[4] = _OPENING, _DIGEST, _HASHES | count
+    for index in range(count):
+        out[OVERHEAD + index] = tokens[count - 1 - index]
+    digest(content, size, form, hashes_at(recipe.keys, 2), scratch, words_at(out, 2))
+    return OVERHEAD + count
+
+
+@inline
+def _quantise(recipe: Recipe, values: Pointer, size: int, levels: Pointer, sums: Pointer) -> None:
+    offsets, weights, reciprocal = (
+        bytes_at(recipe.offsets),
+        shorts_at(recipe.weights),
+        0xFFFF // recipe.quantum,
+    )
+    carry = 0
+    for at in range(0, size + 1, LANES):
+        if at + LANES > size:
+            # The last values go through a padded copy, so that no load reads past the caller's array.
+            copy_padded(bytes_at(levels, at), bytes_at(values, at), size - at)
+            values = levels
+        carry = quantise_and_sum(
+            values, at, offsets, weights, at % PERIOD, reciprocal, levels, sums, at, carry
+        )
+
+
+@inline
+def _find(
+    sums: Pointer, block: int, last: int, window: int, low: int, high: int, starts: Pointer
+) -> tuple[int, int]:
+    """List about _BATCH windows from `block` on with scores in a range. Gives the next block and a count."""
+    found = 0
+    while block <= last and found < _BATCH:
+        hits = scores_within(sums, block, window, low, high - 1 - low)
+        hits |= scores_within(sums, block + LANES, window, low, high - 1 - low) << LANES
+        listed, found = found, found + count_bits(hits)
+        # Four are written whether they are there or not, which spares a branch for each.
+        while hits:
+            for index in range(4):
+                starts[listed + index] = block + lowest_bit(hits)
+                hits &= hits - 1
+            listed += 4
+        block += 2 * LANES
+    while found and starts[found - 1] > last:
+        found -= 1
+    return block, found
+
+
+@inline
+def _mark_detail(
+    recipe: Recipe, levels: Pointer, starts: Pointer, count: int, window: int, channels: int, detail: Pointer
+) -> int:
+    """Mark and count the windows whose levels no constant value per channel would have given."""
+    lanes, span = 1, channels
+    while span < LANES:
+        lanes, span = lanes | lanes << span, 2 * span
+    stride = channels if channels > LANES else LANES // channels * channels
+    offsets, quantum = bytes_at(recipe.offsets), recipe.quantum
+    # `unsure` lists the windows in which no channel so far has shown detail.
+    unsure = longs_at(detail, count)
+    for index in range(count):
+        unsure[index] = index
+    total, channel = count, 0
+    while count and channel < channels and channel < window:
+        left = 0
+        for position in range(count):
+            index = unsure[position]
+            least, most, at = 0xFFFF, 0, channel
+            while at < window:
+                inside = lanes & (1 << window - at) - 1 if window - at < LANES else lanes
+                start = starts[index] + at
+                both = floor_range(levels, start, offsets, start % PERIOD, quantum, inside)
+                least = both & 0xFFFF if both & 0xFFFF < least else least
+                most = both >> 16 if both >> 16 > most else most
+                at += stride
+            detail[index] = most - least >= quantum
+            unsure[left] = index
+            left += most - least < quantum
+        count, channel = left, channel + 1
+    return total - count
+
+
+@inline
+def _hash_windows(
+    recipe: Recipe,
+    levels: Pointer,
+    window: int,
+    ranks: Pointer,
+    starts: Pointer,
+    count: int,
+    messages: Pointer,
+) -> None:
+    """Put into the low half of each rank the hash of its window's position and levels."""
+    words = window + 7 >> 3
+    last_bytes = ~U64(0) >> U64(8 * (8 * words - window))
+    for first in range(0, count, HASH_LANES):
+        for lane in range(HASH_LANES):
+            start = starts[first + lane] if first + lane < count else 0
+            messages[lane] = start
+            for word in range(1, words):
+                messages[word * HASH_LANES + lane] = load_word(levels, start + 8 * word - 8)
+            messages[words * HASH_LANES + lane] = load_word(levels, start + 8 * words - 8) & last_bytes
+        siphash_lanes(hashes_at(recipe.keys), messages, HASH_LANES, words + 1, messages)
+        for lane in range(HASH_LANES):
+            ranks[first + lane] |= token(messages[lane])
 
 
 @inline
 def _room(hashes: int) -> int:
-    """How many ranks are gathered before the best are picked. Their scratch space is three times as long."""
-    return (2 * hashes + 2 * LANES - 1) // LANES * LANES
-
-
-@helper
-def _keep_top(ranks: Words, count: int, most: int) -> int:
-    """Move the `most` largest distinct ranks to the front, in order, and say how many there are."""
-    # Counting has no branches to mispredict, and at these sizes it beats every sort.
-    larger, spare = ranks[ranks.size // 3 :], ranks[ranks.size // 3 * 2 :]
-    for at in range(0, count, LANES):
-        count_larger(ranks, at, count, larger)
-    for index in range(count):
-        spare[index] = 0
-    for index in range(count):
-        spare[larger[index]] = ranks[index]
-    kept = 0
-    for index in range(count):
-        ranks[U64(kept)] = spare[index]
-        kept += spare[index] != 0
-    return min(kept, most)
-
-
-@helper
-def _write(ranks: Words, count: int, hashes: int, summary: Any, out: NDArray[np.uint32]) -> None:
-    count = _keep_top(ranks, count, hashes)
-    for index in range(count):
-        ranks[index] &= LOW_HALF
-    count = _keep_top(ranks, count, hashes)
-    out[0] = token(summary)
-    for index in range(hashes):
-        out[1 + index] = ranks[count - 1 - index] if index < count else U64(0)
-    out[out.size - 1] = summary >> U64(32)
+    """The most ranks that are gathered before the best are picked, with padding."""
+    return 2 * hashes + _BATCH + 4 * LANES
 
 
 @inline
-def _has_detail(levels: Bytes, offsets: Bytes, start: int, window: int, channels: int, quantum: int) -> bool:
-    """Whether no constant value per channel would have given these levels."""
-    lanes, span = 1, channels
-    while span < LANES:
-        lanes, span = lanes | lanes << span, 2 * span
-    stride = max(channels, int(np.uint32(LANES) // np.uint32(channels)) * channels)
-    for channel in range(min(channels, window)):
-        least, most, at = 0xFFFF, 0, channel
-        while at < window:
-            inside = lanes & (1 << min(window - at, LANES)) - 1
-            both = floor_range(levels, start + at, offsets, (start + at) % PERIOD, quantum, inside)
-            least, most, at = min(least, both & 0xFFFF), max(most, both >> 16), at + stride
-        if most - least >= quantum:
-            return True
-    return False
-
-
-@inline
-def _hash_window(levels: Bytes, start: int, window: int, keys: Words) -> Any:
-    state = absorb(begin(keys[0], keys[1]), U64(start))
-    words = (window + 7) // 8
-    for index in range(words - 1):
-        state = absorb(state, load_word(levels, start + 8 * index))
-    spill = U64(8 * (8 * words - window))
-    last = load_word(levels, start + 8 * (words - 1)) << spill >> spill
-    return token(finish(absorb(state, last), words + 1))
-
-
-@kernel(
-    *(reads("uint8"), "int64", reads("uint8"), "int64"),
-    *(reads("uint8"), reads("uint16"), reads("uint64"), reads("int64"), writes("uint32")),
-)
-def sketch_flat(
-    values: Bytes,
-    channels: int,
-    content: Bytes,
-    form: int,
-    offsets: Bytes,
-    weights: NDArray[np.uint16],
-    keys: Words,
-    settings: NDArray[np.int64],
-    out: NDArray[np.uint32],
-) -> None:
-    """Windows slide over single values, each salted by its position."""
-    size = values.size
-    window, step, quantum, hashes = min(settings[0], size), settings[1], settings[2], settings[3]
-    reciprocal = 0xFFFF // quantum
-    levels = np.empty(size + 3 * LANES, np.uint8)
-    sums = np.empty(size + 4 * LANES, np.uint16)
-    # A store that straddles two cache lines costs double.
-    sums = sums[-address(sums) % 64 // 2 :]
-    starts = np.empty(_BATCH + LANES, np.int64)
-    room = _room(hashes)
-    ranks = np.empty(3 * room, np.uint64)
-
-    whole = size - size % LANES
-    carry = 0
-    for at in range(0, whole, LANES):
-        carry = quantise_and_sum(
-            values, at, offsets, weights, at % PERIOD, reciprocal, levels, sums, at, carry
-        )
-    # The last values go through a padded copy, so that no load reads past the caller's array.
-    for at in range(whole, size):
-        levels[at] = values[at]
-    quantise_and_sum(levels, whole, offsets, weights, whole % PERIOD, reciprocal, levels, sums, whole, carry)
-
-    # Scores are uniform, so the best windows are above a known cut-off. It is lowered while too few of
-    # the windows above it have detail.
+def _rank_windows(
+    recipe: Recipe, levels: Pointer, sums: Pointer, size: int, channels: int, ranks: Pointer, scratch: int
+) -> int:
+    """Gather `detail << 48 | score << 32 | token` for the best windows, and say how many there are."""
+    step, hashes = recipe.step, recipe.hashes
+    window = recipe.window if recipe.window < size else size
     last = size - window
     windows = last // step + 1
+    starts = longs_at(ranks, _room(hashes))
+    detail = longs_at(starts, _room(hashes))
+    # Scores are uniform, so the best windows are above a known cut-off. It is lowered while too few of the
+    # windows above it have detail.
     wanted = hashes + hashes // 2 + 4
     count = detailed = 0
     high = SCORES
     while True:
-        low = max(0, SCORES - (SCORES * wanted + windows - 1) // windows)
+        low = SCORES - (SCORES * wanted + windows - 1) // windows if wanted < windows else 0
         needs_plain = count < hashes
         block = 0 if low < high else last + 1
         while block <= last:
-            # Finding, testing and hashing are separate loops, so that the work on several windows overlaps.
-            found = 0
-            while block <= last and found < _BATCH:
-                hits = scores_within(sums, block, window, low, high - 1 - low)
-                while hits:
-                    start = block + lowest_bit(hits)
-                    starts[U64(found)] = start
-                    found += start <= last and (step == 1 or start % step == 0)
-                    hits &= hits - 1
-                block += LANES
+            block, found = _find(sums, block, last, window, low, high, starts)
+            if step > 1:
+                kept = 0
+                for index in range(found):
+                    starts[kept] = starts[index]
+                    kept += starts[index] % step == 0
+                found = kept
+            detailed += _mark_detail(recipe, levels, starts, found, window, channels, detail)
+            needs_plain &= detailed < hashes
             kept = 0
             for index in range(found):
-                detail = _has_detail(levels, offsets, starts[index], window, channels, quantum)
-                starts[U64(kept)] = 2 * starts[index] + detail
-                kept += detail or needs_plain
-                detailed += detail
-            for index in range(kept):
-                if count == room:
-                    count = _keep_top(ranks, count, hashes)
-                start = starts[index] >> 1
-                score = U64(sums[U64(start + window)] - sums[U64(start)]) & U64(SCORES - 1)
-                order = U64(starts[index] & 1) << U64(48) | score << U64(32)
-                ranks[U64(count)] = order | _hash_window(levels, start, window, keys)
-                count += 1
+                start = starts[kept] = starts[index]
+                score = signed(sums[start + window]) - signed(sums[start]) & SCORES - 1
+                ranks[count + kept] = detail[index] << 48 | score << 32
+                kept += detail[index] | needs_plain
+            _hash_windows(recipe, levels, window, hashes_at(ranks, count), starts, kept, hashes_at(scratch))
+            count += kept
+            if count > 2 * hashes:
+                count = _keep_best(ranks, count, hashes, scratch)
         if detailed >= hashes or low == 0 or wanted == POOL * hashes:
-            break
+            return count
         high = low
         expected = wanted * (hashes + hashes // 4) // (detailed + 1)
-        wanted = min(POOL * hashes, max(expected, wanted + wanted // 4))
-    _write(ranks, count, hashes, digest(content, form, keys[2:]), out)
+        wanted = expected if expected > wanted + wanted // 4 else wanted + wanted // 4
+        wanted = wanted if wanted < POOL * hashes else POOL * hashes
 
 
-@kernel(
-    *(reads("uint8"), "int64", reads("uint8"), "int64"),
-    *(reads("uint8"), reads("uint32"), reads("uint64"), reads("int64"), writes("uint32")),
-)
+@inline
+def _scratch_size(recipe: Recipe, content_size: int) -> int:
+    """Enough for sorting ranks, for hashing windows, and for a digest."""
+    return 24 * _room(recipe.hashes) + HASH_LANES * recipe.window + 2 * BLOCK_BYTES + content_size // 64
+
+
+@kernel("int64", reads("uint8"), reads("uint8"), "int64", "int64", "int64", writes("uint32"))
+def sketch_flat(
+    recipe_address: int, values: Bytes, contents: Bytes, queries: int, channels: int, form: int, out: Packed
+) -> int:
+    """Windows slide over single values, each salted by its position.
+
+    The queries are of one size and lie end to end. Gives the words written, or 0 for want of memory.
+    """
+    recipe = _recipe_at(recipe_address)
+    size, content_size = values.size // queries, contents.size // queries
+    padded, ranks_size = size + 8 * LANES & -CACHE_LINE, 32 * _room(recipe.hashes)
+    memory = borrow(CACHE_LINE + 3 * padded + ranks_size + _scratch_size(recipe, content_size))
+    if memory == 0:
+        return 0
+    # A store that straddles two cache lines costs double.
+    start = memory + CACHE_LINE - 1 & -CACHE_LINE
+    sums, levels, ranks = shorts_at(start), bytes_at(start + 2 * padded), hashes_at(start + 3 * padded)
+    scratch = start + 3 * padded + ranks_size
+    written = 0
+    for query in range(queries):
+        _quantise(recipe, bytes_at(values, query * size), size, levels, sums)
+        count = _rank_windows(recipe, levels, sums, size, channels, ranks, scratch)
+        content, sketch = bytes_at(contents, query * content_size), words_at(out, written)
+        written += _write(recipe, ranks, count, content, content_size, form, scratch, sketch)
+    give_back(memory)
+    return written
+
+
+@kernel("int64", reads("uint8"), reads("uint8"), "int64", "int64", "int64", writes("uint32"))
 def sketch_rows(
-    values: Bytes,
-    columns: int,
-    content: Bytes,
-    form: int,
-    offsets: Bytes,
-    weights: NDArray[np.uint32],
-    keys: Words,
-    settings: NDArray[np.int64],
-    out: NDArray[np.uint32],
-) -> None:
-    """Windows slide over whole rows, salted by column, so that a row means the same wherever it stands."""
-    rows = values.size // columns
-    window, step, quantum, hashes = min(settings[0], rows), settings[1], settings[2], settings[3]
-    reciprocal = 0xFFFF // quantum
-    padded = np.empty(values.size + LANES, np.uint8)
-    for index in range(values.size):
-        padded[index] = values[index]
-    own_weights = np.zeros(columns + LANES, np.uint32)
-    for index in range(columns):
-        own_weights[index] = weights[index]
-    codes = np.empty(rows, np.uint64)
-    for row in range(rows):
-        total = 0
-        for at in range(0, columns, LANES):
-            total += quantise_and_dot(padded, row * columns + at, offsets, own_weights, at, reciprocal)
-        codes[row] = total & 0xFFFFFFFF
-
-    # Every window advances by one row at a time, which lets the hash run in vector lanes.
-    starts = rows - window + 1
-    states = np.empty((4, starts), np.uint64)
-    a, b, c, d = states[0], states[1], states[2], states[3]
-    for start in range(starts):
-        a[start], b[start], c[start], d[start] = absorb(begin(keys[0], keys[1]), codes[start])
-    for row in range(1, window):
-        ahead = codes[row:]
-        for start in range(starts):
-            state = absorb((a[start], b[start], c[start], d[start]), ahead[start])
-            a[start], b[start], c[start], d[start] = state
-    for start in range(starts):
-        word = finish((a[start], b[start], c[start], d[start]), window)
-        a[start] = word & ~LOW_HALF | token(word)
-
-    room = _room(hashes)
-    ranks = np.empty(3 * room, np.uint64)
-    count, floor = 0, U64(0)
-    for start in range(0, starts, step):
-        ranks[count] = a[start]
-        count += a[start] > floor
-        if count == room:
-            count = _keep_top(ranks, count, hashes)
-            floor = ranks[hashes - 1] if count == hashes else floor
-    _write(ranks, count, hashes, digest(content, form, keys[2:]), out)
+    recipe_address: int, values: Bytes, contents: Bytes, queries: int, columns: int, form: int, out: Packed
+) -> int:
+    """As `sketch_flat`, but windows span whole rows, which are salted by column and so may stand anywhere."""
+    recipe = _recipe_at(recipe_address)
+    size, content_size, hashes = values.size // queries, contents.size // queries, recipe.hashes
+    rows, room = size // columns, _room(hashes)
+    window = recipe.window if recipe.window < rows else rows
+    codes_size, weights_size, padded_size = 8 * (rows + HASH_LANES), 4 * (columns + LANES), size + 2 * LANES
+    memory = borrow(8 * room + codes_size + weights_size + padded_size + _scratch_size(recipe, content_size))
+    if memory == 0:
+        return 0
+    ranks, codes = hashes_at(memory), hashes_at(memory + 8 * room)
+    weights = words_at(bytes_at(codes, codes_size))
+    padded = bytes_at(weights, weights_size)
+    scratch = address(padded) + padded_size & -8
+    for column in range(columns + LANES):
+        weights[column] = words_at(recipe.weights)[column] if column < columns else 0
+    offsets, reciprocal = bytes_at(recipe.offsets), 0xFFFF // recipe.quantum
+    written = 0
+    for query in range(queries):
+        copy_padded(padded, bytes_at(values, query * size), size)
+        for row in range(rows):
+            total = 0
+            for at in range(0, columns, LANES):
+                total += quantise_and_dot(padded, row * columns + at, offsets, weights, at, reciprocal)
+            codes[row] = total & 0xFFFFFFFF
+        # A window's rank is its hash. Each advances by one row at a time, so they are hashed side by side.
+        for first in range(0, rows - window + 1, HASH_LANES):
+            row_codes = hashes_at(codes, first)
+            siphash_lanes(hashes_at(recipe.keys), row_codes, 1, window, row_codes)
+        count, floor = 0, U64(0)
+        for start in range(0, rows - window + 1, recipe.step):
+            ranks[count] = codes[start] >> U64(32) << U64(32) | token(codes[start])
+            count += ranks[count] > floor
+            if count == (2 * hashes + LANES - 1 & -LANES):
+                count = _keep_best(ranks, count, hashes, scratch)
+                floor = ranks[hashes - 1] if count == hashes else floor
+        content, sketch = bytes_at(contents, query * content_size), words_at(out, written)
+        written += _write(recipe, ranks, count, content, content_size, form, scratch, sketch)
+    give_back(memory)
+    return written

@@ -1,383 +1,295 @@
-"""The embedded history: a ring of entries, and a chained hash table over their tokens.
+"""A worker's entries: sketches in order of arrival, which age out from the tail.
 
-Entries are numbered in order of arrival, and the tokens of entry n are postings `1 + n * tokens` onwards.
-Each posting links to the previous one in its bucket. Chains therefore run from new to old, and an entry is
-forgotten by moving the tail past it: nothing is ever deleted from the table.
+`admit` numbers a batch of queries, knows the exact repeats and records the rest. It leaves a `Check` for each
+query, which the rules then fill in. The helpers here are all that a rule needs to read an entry.
 """
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
-
-from .hashes import U64
+from ..sketch import LENGTH_BITS, MOST_PART_WORDS, MOST_SKETCH_WORDS, MOST_SKETCHES, Packed, Part, header
 from .jit import helper, inline, kernel, reads, writes
-from .lanes import differing_bits, prefetch
+from .lanes import copy_words
+from .memory import Int32, Pointer, Struct, longs_at, signed, struct, viewer, words_at
+from .postings import Postings, add, list_of, postings_at, read, search
+from .ring import Ring, place
 
-Words = NDArray[np.uint32]
-Numbers = NDArray[np.int64]
-Codes = NDArray[np.uint64]
-
-# The cells of `state`.
-TAIL, HEAD, LAST_ID, CAPACITY, TOKENS, HASHES, THRESHOLD, ALLOW_REPEATS, DEPTH, SHORTLIST = range(10)
-# From RULES on, each four cells are a crowd's view, count, radius in bits, and whether it is recent.
-GLANCE, RECENT, CELL_DEPTH, RULES = range(10, 14)
-# The cells of an entry's row. FLAGGED has the flag in its lowest bit, and the digest's high half above.
-ID, TIME, FLAGGED, COLUMNS = range(4)
-REASONS = (None, "repeat", "overlap", "near", "crowd")
-PASSED, REPEAT, OVERLAP, NEAR, CROWD = range(5)
-FULL = -1
-
-
-@inline
-def _bucket(token: Any, heads: Words) -> Any:
-    return U64(token) * U64(heads.size) >> U64(32)
+PASSED, REPEAT = 0, 1
+# Entries whose digests agree in the low half, of which the newest so many are compared.
+DIGEST_DEPTH = 8
+# A query may have many sketches, but a history holds no more than this many for each of `max_entries`.
+SKETCHES_PER_QUERY = 4
+# Vector loads may read so many words past a sketch.
+_PADDING = 32
+_QUERY, _READING, _DIGEST = int(Part.QUERY), int(Part.READING), int(Part.DIGEST)
+_OPENS_QUERY, _OPENS_READING, _LENGTH = header(Part.QUERY), header(Part.READING), (1 << LENGTH_BITS) - 1
 
 
-@inline
-def _live(state: Numbers) -> tuple[int, int, int]:
-    """The oldest live posting, the first posting of the ring's current lap, and the postings in a lap."""
-    lap = state[HEAD] - state[HEAD] % state[CAPACITY]
-    return 1 + state[TAIL] * state[TOKENS], 1 + lap * state[TOKENS], state[CAPACITY] * state[TOKENS]
+@struct
+class Entry(Struct):
+    """One sketch of a query.
 
-
-@inline
-def _place(posting: int, lap: int, size: int) -> Any:
-    """Where a posting's token is in `postings`. Its link is in the next cell."""
-    return U64(2 * (posting - lap + (size if posting < lap else 0)))
-
-
-@inline
-def _entry(posting: Any, state: Numbers) -> Any:
-    return np.int64(np.uint32(posting - 1) // np.uint32(state[TOKENS]))
-
-
-@helper
-def _walk(
-    sketch: Words, first: int, last: int, depth: int, postings: Words, state: Numbers, search: Words
-) -> None:
-    """Extend the lists of tokens `first` to `last - 1` to `depth` entries.
-
-    A column of `search` holds a list's cursor, its length and its postings. The chains are followed side by
-    side, so that their cache misses overlap.
+    Attributes:
+        start: Where it lies in the ring of words.
+        id: Its query's id.
+        time: Microseconds since 1970.
+        serial: How many queries were recorded before its own, modulo 2 ** 32.
+        flagged_by: The reason for which its query was flagged, or PASSED.
     """
-    floor, lap, size = _live(state)
-    cursors, lengths, active = search[0], search[1], search[2]
-    count = 0
-    for column in range(first, last):
-        active[count] = column
-        count += (cursors[column] >= floor) & (lengths[column] < depth)
-    while count:
-        for index in range(count):
-            prefetch(postings, _place(cursors[active[index]], lap, size))
-        kept = 0
-        for index in range(count):
-            column = active[index]
-            place = _place(cursors[column], lap, size)
-            search[3 + lengths[column], column] = cursors[column]
-            lengths[column] += postings[place] == sketch[column]
-            cursors[column] = postings[place + U64(1)]
-            active[U64(kept)] = column
-            kept += (cursors[column] >= floor) & (lengths[column] < depth)
-        count = kept
+
+    start: int
+    id: int
+    time: int
+    serial: Int32
+    flagged_by: Int32
+
+
+@struct
+class Stamp(Struct):
+    """What is stored of a query beside its sketches."""
+
+    id: int
+    time: int
+    flagged_by: int
+
+
+@struct
+class Check(Struct):
+    """One query of a batch. The first four fields become its verdict.
+
+    Attributes:
+        first: Its first entry, or for a repeat that of the original.
+        count: How many entries it has. A repeat has none.
+        floor: The oldest entry that is live for it.
+    """
+
+    overlap: int
+    id: int
+    match_id: int
+    reason: int
+    flagged: int
+    first: int
+    count: int
+    floor: int
+
+
+@struct
+class Entries(Struct):
+    """The entries from `tail` to `head - 1` are live, and the batch that is being checked.
+
+    Attributes:
+        serial: How many queries were ever recorded.
+        room: For how many more words of sketches all the memory is ready.
+        wanted: The words of a query for which there was no room.
+        cutoff: Entries of this time or before are dead.
+        most: So are all but this many queries.
+        lowest_id: And those with a lower id.
+        checks: The address of the batch's checks, of which there are `checked`.
+        repeats: How many of them are exact repeats.
+        kept: The floor of the last check. A rule may still read the dead entries from here on.
+    """
+
+    entries: Ring
+    words: Ring
+    digests: int
+    tail: int
+    head: int
+    words_head: int
+    serial: int
+    last_id: int
+    latest: int
+    room: int
+    wanted: int
+    cutoff: int
+    most: int
+    lowest_id: int
+    checks: int
+    checked: int
+    repeats: int
+    kept: int
+
+
+entries_at, _entry_at, _stamp_at, _check_at = viewer(Entries), viewer(Entry), viewer(Stamp), viewer(Check)
 
 
 @inline
-def _count_votes(
-    search: Words, first: int, last: int, depth: int, state: Numbers, table: Numbers, ballots: Numbers
-) -> int:
-    """Fill `ballots` with `votes << 32 | entry` for the entries in these lists, and say how many."""
-    total = 0
-    for column in range(first, last):
-        total += min(int(search[1, column]), depth)
-    size = 4
-    while size < 2 * total:
-        size *= 2
-    for slot in range(size):
-        table[slot] = -1
-    count = 0
-    for column in range(first, last):
-        for row in range(min(int(search[1, column]), depth)):
-            entry = _entry(search[3 + row, column], state)
-            slot = entry * 0x9E3779B1 >> 15 & size - 1
-            while table[slot] >= 0 and ballots[table[slot]] & 0xFFFFFFFF != entry:
-                slot = slot + 1 & size - 1
-            if table[slot] < 0:
-                table[slot], ballots[count] = count, entry
-                count += 1
-            ballots[table[slot]] += 1 << 32
-    return count
+def entry(entries: Entries, number: int) -> Entry:
+    found: Entry = _entry_at(place(entries.entries, number))
+    return found
 
 
 @inline
-def _take_best(ballots: Numbers, count: int) -> int:
-    best = -1
-    for index in range(count):
-        best = max(best, ballots[index])
-    for index in range(count):
-        ballots[index] = -1 if ballots[index] == best else ballots[index]
-    return best
-
-
-@inline
-def _enough(shared: int, size: int, state: Numbers) -> bool:
-    return bool(shared * state[HASHES] > state[THRESHOLD] * size)
+def check_of(entries: Entries, index: int) -> Check:
+    found: Check = _check_at(entries.checks, index)
+    return found
 
 
 @helper
-def _compare(sketch: Words, size: int, entry: int, postings: Words, state: Numbers) -> tuple[bool, int]:
-    """Whether an entry matches a sketch that has `size` hashes, and how many hashes they share."""
-    start = 2 * (entry % state[CAPACITY] * state[TOKENS] + 1)
-    shared = theirs = 0
-    for column in range(state[HASHES]):
-        theirs += postings[U64(start + 2 * column)] != 0
-    ours = column = 0
-    while (ours < size) & (column < theirs):
-        mine, other = sketch[U64(1 + ours)], postings[U64(start + 2 * column)]
-        shared, ours, column = shared + (mine == other), ours + (mine <= other), column + (other <= mine)
-    return _enough(shared, max(size, theirs), state), shared
+def part(entries: Entries, number: int, wanted: int) -> tuple[Pointer, int]:
+    """The words of one part of an entry's sketch, and how many they are: none, if it lacks that part."""
+    words, at = words_at(place(entries.words, entry(entries, number).start)), 1
+    while words[at] >> LENGTH_BITS > _READING:
+        length = signed(words[at] & _LENGTH)
+        if words[at] >> LENGTH_BITS == wanted:
+            return words_at(words, at + 1), length
+        at += 1 + length
+    return words, 0
 
 
 @helper
-def _best_match(
-    sketch: Words, size: int, postings: Words, state: Numbers, search: Words, table: Numbers, ballots: Numbers
-) -> tuple[bool, int, int]:
-    """Whether an entry matches, the overlap, and the entry."""
-    count = _count_votes(search, 1, 1 + size, 1, state, table, ballots)
-    if count == 0:
-        return False, 0, 0
-    leader = _take_best(ballots, count)
-    if _enough(leader >> 32, size, state):
-        matched, shared = _compare(sketch, size, leader & 0xFFFFFFFF, postings, state)
-        if matched:
-            return True, shared, leader & 0xFFFFFFFF
-
-    _walk(sketch, 1, 1 + size, state[GLANCE], postings, state, search)
-    leader = _take_best(ballots, _count_votes(search, 1, 1 + size, state[GLANCE], state, table, ballots))
-    unread = 0
-    for column in range(1, 1 + size):
-        unread += search[1, column] == state[GLANCE]
-    if not _enough((leader >> 32) + unread, size, state):
-        return False, _compare(sketch, size, leader & 0xFFFFFFFF, postings, state)[1], 0
-
-    depth = state[DEPTH]
-    _walk(sketch, 1, 1 + size, depth, postings, state, search)
-    count = _count_votes(search, 1, 1 + size, depth, state, table, ballots)
-    ends, full = table, 0
-    for column in range(1, 1 + size):
-        if search[1, column] == depth:
-            ends[full] = _entry(search[2 + depth, column], state)
-            full += 1
-    for index in range(count):
-        most = ballots[index] >> 32
-        if _enough(most + full, size, state):
-            for end in range(full):
-                most += ballots[index] & 0xFFFFFFFF < ends[end]
-            ballots[index] |= np.int64(_enough(most, size, state)) << 48
-
-    found, overlap, match = False, 0, 0
-    for _ in range(min(count, state[SHORTLIST])):
-        ballot = _take_best(ballots, count)
-        if ballot >> 48 == 0 and (found or (ballot >> 32) + full <= overlap):
-            break
-        matched, shared = _compare(sketch, size, ballot & 0xFFFFFFFF, postings, state)
-        if (matched and not found) or (matched == found and shared > overlap):
-            found, overlap, match = matched, shared, ballot & 0xFFFFFFFF
-    return found, overlap, match
+def flag(entries: Entries, check: Check, reason: int, match: int) -> None:
+    """Flag a query, on account of the entry `match`."""
+    check.flagged, check.reason, check.match_id = 1, reason, entry(entries, match).id
+    for number in range(check.first, check.first + check.count):
+        entry(entries, number).flagged_by = reason
 
 
 @helper
-def _prune(token: Any, heads: Words, postings: Words, state: Numbers) -> None:
-    """Unlink a token's postings past the depth of a search, so that its bucket's chain stays short."""
-    floor, lap, size = _live(state)
-    posting, previous, seen = heads[_bucket(token, heads)], U64(0), 0
-    while posting >= floor:
-        place = _place(posting, lap, size)
-        posting = postings[place + U64(1)]
-        seen += postings[place] == token
-        if seen > state[DEPTH] and postings[place] == token:
-            postings[previous + U64(1)] = posting
+def _first_live(entries: Entries, cutoff: int, most: int, lowest_id: int) -> int:
+    if entries.head - entries.tail > SKETCHES_PER_QUERY * most + MOST_SKETCHES:
+        excess = entry(entries, entries.head - SKETCHES_PER_QUERY * most - MOST_SKETCHES - 1)
+        lowest_id = excess.id + 1 if excess.id >= lowest_id else lowest_id
+    # The answer is usually at the tail or just past it, so the search gallops from there.
+    low, high, stride = entries.tail, entries.head, 1
+    while low < high:
+        probe = low + stride - 1 if 2 * stride <= high - low else low + high >> 1
+        one = entry(entries, probe)
+        if one.time <= cutoff or one.id < lowest_id or entries.serial - one.serial & 0xFFFFFFFF > most:
+            low, stride = probe + 1, 2 * stride
         else:
-            previous = place
+            high = probe
+    return low
 
 
 @helper
-def _link(entry: int, heads: Words, postings: Words, state: Numbers) -> None:
-    start, first = entry % state[CAPACITY] * state[TOKENS], 1 + entry * state[TOKENS]
-    for column in range(state[TOKENS]):
-        token = postings[U64(2 * (start + column))]
-        if token:
-            bucket = _bucket(token, heads)
-            postings[U64(2 * (start + column) + 1)] = heads[bucket]
-            heads[bucket] = first + column
+def _end_of(words: Pointer, at: int, size: int, opening: int) -> int:
+    """Where the sketch (READING) or the query (QUERY) that opens at `at` ends."""
+    at += 1
+    while at < size and words[at] >> LENGTH_BITS > opening:
+        at += 1 + signed(words[at] & _LENGTH)
+    return at
 
 
 @inline
-def _tally(view: int, bits: int, entry: int, is_recent: bool, state: Numbers, tally: Numbers) -> None:
-    """Count an entry for each rule that it is within, and keep the nearest, or of equals the newest."""
-    for rule in range(tally.shape[0]):
-        at = RULES + 4 * rule
-        if state[at] == view and bits <= state[at + 2] and (is_recent or state[at + 3] == 0):
-            tally[rule, 0] += 1
-            tally[rule, 1] = max(tally[rule, 1], (1024 - bits) << 32 | entry)
+def _original(entries: Entries, digests: Postings, words: Pointer, at: int, end: int) -> int:
+    """The entry of which the query is an exact repeat, or -1."""
+    while at < end:
+        if words[at] == _DIGEST << LENGTH_BITS | 2 and search(
+            digests, words_at(words, at + 1), 1, entries.tail
+        ):
+            read(digests, DIGEST_DEPTH)
+            found = list_of(digests, 0)
+            for row in range(found.length):
+                number: int = longs_at(found.entries)[row]
+                if part(entries, number, _DIGEST)[0][1] == words[at + 2]:
+                    return number
+        at += 1 + signed(words[at] & _LENGTH)
+    return -1
 
 
-@helper
-def _crowded(
-    sketch: Words,
-    code: Codes,
-    codes: Codes,
-    postings: Words,
-    state: Numbers,
-    search: Words,
-    table: Numbers,
-    ballots: Numbers,
-    tally: Numbers,
-) -> tuple[int, int]:
-    """The reason given by the first rule that fires, and its nearest entry."""
-    capacity, first_cell, words = state[CAPACITY], 1 + state[HASHES], code.size
-    _walk(sketch, first_cell, state[TOKENS], state[CELL_DEPTH], postings, state, search)
-    count = _count_votes(search, first_cell, state[TOKENS], state[CELL_DEPTH], state, table, ballots)
-    oldest = max(state[TAIL], state[HEAD] - state[RECENT])
-    older = 0
-    for index in range(count):
-        ballots[older] = ballots[index] & 0xFFFFFFFF
-        table[older] = np.uint32(ballots[older]) % np.uint32(capacity) * words
-        for at in range(0, words, 8):
-            prefetch(codes, table[older] + at)
-        older += ballots[older] < oldest
-
-    for view in range(words // 8):
-        widest, present = -1, False
-        for at in range(RULES, state.size, 4):
-            widest = max(widest, state[at + 2] if state[at] == view else -1)
-        for at in range(8 * view, 8 * view + 8):
-            present |= code[at] != 0
-        entry = oldest if present else state[HEAD]
-        while entry < state[HEAD]:
-            slot = entry % capacity
-            run = min(state[HEAD] - entry, capacity - slot)
-            for index in range(run):
-                bits = differing_bits(code, 8 * view, codes, (slot + index) * words + 8 * view)
-                if bits <= widest:
-                    _tally(view, bits, entry + index, True, state, tally)
-            entry += run
-        for index in range(older if present else 0):
-            bits = differing_bits(code, 8 * view, codes, table[index] + 8 * view)
-            if bits <= widest:
-                _tally(view, bits, ballots[index], False, state, tally)
-
-    for rule in range(tally.shape[0]):
-        needed = state[RULES + 4 * rule + 1]
-        if tally[rule, 0] >= needed:
-            return NEAR if needed == 1 else CROWD, tally[rule, 1] & 0xFFFFFFFF
-    return PASSED, 0
+@inline
+def _record(entries: Entries, words: Pointer, size: int, query_id: int, flagged_by: int) -> None:
+    """Make an entry of one sketch."""
+    chunk = 1 << entries.words.shift
+    if (entries.words_head & chunk - 1) + size + _PADDING > chunk:
+        entries.words_head += -entries.words_head & chunk - 1
+    target = words_at(place(entries.words, entries.words_head))
+    copy_words(target, words, size)
+    target[size] = 0
+    one = entry(entries, entries.head)
+    one.start, one.id, one.time = entries.words_head, query_id, entries.latest
+    one.serial, one.flagged_by = entries.serial, flagged_by
+    digest, length = part(entries, entries.head, _DIGEST)
+    add(postings_at(entries.digests), digest, signed(length == 2), entries.head)
+    entries.head += 1
+    entries.words_head += size
 
 
-@kernel(writes("int64", 2), writes("int64"), "int64")
-def expire(entries: Numbers, state: Numbers, cutoff: int) -> None:
-    """Move the tail past every entry from `cutoff` or before."""
-    low, high = state[TAIL], state[HEAD]
-    if low < high and entries[low % state[CAPACITY], TIME] <= cutoff:
-        while low < high:
-            middle = (low + high) // 2
-            if entries[middle % state[CAPACITY], TIME] <= cutoff:
-                low = middle + 1
-            else:
-                high = middle
-        state[TAIL] = low
+@kernel("int64", reads("uint32"), "int64", "int64", "int64")
+def admit(address: int, packed: Packed, at: int, now: int, stamps: int) -> int:
+    """Take in queries from `packed[at]` on, for as long as there is room. Gives the place of the next.
+
+    Given the address of their `stamps`, they keep those ids, times and flags, and none is a repeat.
+    """
+    entries, words = entries_at(address), words_at(packed)
+    entries.checked = entries.repeats = entries.wanted = 0
+    while True:
+        entries.tail = _first_live(entries, entries.cutoff, entries.most, entries.lowest_id)
+        if at == packed.size:
+            return at
+        end = _end_of(words, at, packed.size, _QUERY)
+        if end - at > entries.room:
+            entries.wanted = end - at
+            return at
+        entries.room -= end - at
+        check, original, flagged_by = check_of(entries, entries.checked), -1, PASSED
+        if stamps:
+            stamp = _stamp_at(stamps, entries.checked)
+            entries.last_id, now, flagged_by = stamp.id, stamp.time, stamp.flagged_by
+        else:
+            entries.last_id += 1
+            original = _original(entries, postings_at(entries.digests), words, at, end)
+        entries.checked, entries.kept = entries.checked + 1, entries.tail
+        check.id, check.floor, check.first = entries.last_id, entries.tail, entries.head
+        check.overlap = check.match_id = check.count = 0
+        check.reason, check.flagged = flagged_by, flagged_by != PASSED
+        if original >= 0:
+            check.reason, check.first, check.match_id = REPEAT, original, entry(entries, original).id
+            entries.repeats += 1
+            at = end
+            continue
+        # Should the clock step back, the entries must still be in order of time.
+        entries.latest = now if now > entries.latest else entries.latest
+        while at < end:
+            size = _end_of(words, at, end, _READING) - at
+            _record(entries, words_at(words, at), size, check.id, flagged_by)
+            at += size
+        check.count = entries.head - check.first
+        entries.serial += 1
 
 
-@kernel(writes("uint32"), writes("uint32"), writes("int64"))
-def rebuild(heads: Words, postings: Words, state: Numbers) -> None:
-    """Link every live entry into an empty table."""
-    for entry in range(state[TAIL], state[HEAD]):
-        if entry + 1 < state[HEAD]:
-            start = (entry + 1) % state[CAPACITY] * state[TOKENS]
-            for column in range(state[TOKENS]):
-                prefetch(heads, _bucket(postings[2 * (start + column)], heads))
-        _link(entry, heads, postings, state)
-        _prune(
-            postings[2 * (entry % state[CAPACITY] * state[TOKENS] + entry % state[TOKENS])],
-            heads,
-            postings,
-            state,
-        )
+@kernel("int64", "int64", "int64", "int64")
+def first_live(address: int, cutoff: int, most: int, lowest_id: int) -> int:
+    """The oldest entry that these limits would leave."""
+    return _first_live(entries_at(address), cutoff, most, lowest_id)
 
 
-@kernel(
-    *(reads("uint32"), "int64", "int64", "int64"),
-    *(writes("uint32"), writes("uint32"), writes("int64", 2), writes("uint64"), writes("int64")),
-)
-def observe(
-    sketch: Words,
-    now: int,
-    cutoff: int,
-    most: int,
-    heads: Words,
-    postings: Words,
-    entries: Numbers,
-    codes: Codes,
-    state: Numbers,
-) -> tuple[bool, int, int, int, int]:
-    """Match and record. Gives flagged, overlap, query id, match id, and a reason or FULL (grow the ring)."""
-    expire(entries, state, cutoff)
-    tokens, capacity, depth = state[TOKENS], state[CAPACITY], state[DEPTH]
-    if (state[HEAD] - state[TAIL] == capacity and capacity < most) or (
-        state[HEAD] + 1
-    ) * tokens >= 0xFFFFFFFF:
-        return False, 0, 0, 0, FULL
+@kernel("int64", "int64", "int64", writes("int64"), writes("uint32"))
+def export(address: int, first: int, end: int, stamps: Pointer, packed: Packed) -> int:
+    """Write a stamp for each query among these entries, and their sketches. Gives the number of words."""
+    entries, queries, written = entries_at(address), 0, 0
+    for number in range(first, end):
+        one = entry(entries, number)
+        words = words_at(place(entries.words, one.start))
+        if words[0] == _OPENS_QUERY:
+            stamp = _stamp_at(stamps, queries)
+            stamp.id, stamp.time, stamp.flagged_by = one.id, one.time, one.flagged_by
+            queries += 1
+        size = _end_of(words, 0, MOST_SKETCH_WORDS, _READING)
+        copy_words(words_at(packed, written), words, size)
+        written += size
+    return written
 
-    for column in range(tokens):
-        prefetch(heads, _bucket(sketch[column], heads))
-    search = np.empty((4 + depth, tokens), np.uint32)
-    size = 0
-    for column in range(tokens):
-        search[0, column] = heads[_bucket(sketch[column], heads)] if sketch[column] else 0
-        search[1, column] = 0
-    for column in range(1, 1 + state[HASHES]):
-        size += sketch[column] != 0
-    _walk(sketch, 0, 1 + size, 1, postings, state, search)
-    state[LAST_ID] += 1
 
-    if search[1, 0]:
-        _walk(sketch, 0, 1, depth, postings, state, search)
-        for row in range(search[1, 0]):
-            earlier = entries[_entry(search[3 + row, 0], state) % capacity]
-            if earlier[FLAGGED] >> 1 == sketch[-1]:
-                flagged = earlier[FLAGGED] & 1 == 1 or state[ALLOW_REPEATS] == 0
-                return flagged, size, state[LAST_ID], earlier[ID], REPEAT
+@kernel(reads("uint32"), writes("int64"))
+def find_queries(packed: Packed, starts: Pointer) -> int:
+    """How many queries are packed here, or -1 if they are damaged. No other kernel checks what it reads.
 
-    scratch = np.empty(5 * depth * tokens, np.int64)
-    ballots, table = scratch[: depth * tokens], scratch[depth * tokens :]
-    flagged, overlap, match = _best_match(sketch, size, postings, state, search, table, ballots)
-    reason = OVERLAP if flagged else PASSED
-    words = codes.size // capacity
-    if words:
-        code = sketch[tokens:-1].copy().view(np.uint64)
-        if not flagged:
-            tally = np.zeros(((state.size - RULES) // 4, 2), np.int64)
-            reason, match = _crowded(sketch, code, codes, postings, state, search, table, ballots, tally)
-            flagged = reason != PASSED
-        for at in range(words):
-            codes[state[HEAD] % capacity * words + at] = code[at]
-    match_id = entries[match % capacity, ID] if flagged else 0
-
-    entry, slot = state[HEAD], state[HEAD] % capacity
-    # Should the clock step back, the ring must still be in order of time.
-    entries[slot, TIME] = max(now, entries[(entry - 1) % capacity, TIME])
-    entries[slot, ID] = state[LAST_ID]
-    entries[slot, FLAGGED] = np.int64(sketch[-1]) << 1 | flagged
-    for column in range(tokens):
-        postings[U64(2 * (slot * tokens + column))] = sketch[column]
-    _link(entry, heads, postings, state)
-    state[HEAD] = entry + 1
-    state[TAIL] = max(state[TAIL], entry + 1 - capacity)
-    # One token per query, chosen by the keyed digest, keeps every chain short and cannot be dodged.
-    # A token whose list was read to its end has nothing to lose.
-    column = sketch[-1] % tokens
-    if search[0, column] >= _live(state)[0]:
-        _prune(sketch[column], heads, postings, state)
-    return flagged, overlap, state[LAST_ID], match_id, reason
+    Where each begins goes to `starts`, as far as that has room.
+    """
+    at = start = queries = sketches = 0
+    while at < packed.size:
+        word = packed[at]
+        if word == _OPENS_QUERY:
+            if queries < starts.size:
+                starts[queries] = at
+            start, queries, sketches = at, queries + 1, 1
+        elif word == _OPENS_READING:
+            start, sketches = at, sketches + 1
+        else:
+            kind, length = word >> LENGTH_BITS, word & _LENGTH
+            if kind <= _READING or length > MOST_PART_WORDS or (kind == _DIGEST and length != 2):
+                return -1
+        at += 1 + signed(word & _LENGTH)
+        if queries == 0 or sketches > MOST_SKETCHES or at - start > MOST_SKETCH_WORDS:
+            return -1
+    return queries if at == packed.size else -1

@@ -1,21 +1,33 @@
-"""How functions are compiled: without the GIL, and cached on disk wherever that is possible."""
+"""How functions are compiled: on first use, without the GIL, and cached on disk wherever that is possible."""
 
 from __future__ import annotations
 
+import functools
+import logging
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+
+from ..errors import ConfigError
+from .linking import linked
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+if numba.config.DISABLE_JIT:
+    raise ConfigError("NUMBA_DISABLE_JIT is set, and Blacklight's kernels only run compiled: unset it")
+
 # Numba drops a cached function only when its own file changes. The name of the cache file carries a
-# checksum of the shared files too, so that an upgrade never runs the previous release's code.
-_SHARED = zlib.crc32(
-    b"".join(Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "lanes.py", "hashes.py"))
-)
+# checksum of this folder too, so that an upgrade never runs the previous release's helpers.
+_SHARED = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_log = logging.getLogger("blacklight")
+# The kernels that have been declared, with their argument types.
+_declared: dict[Any, tuple[Any, ...]] = {}
 
 
 def reads(dtype: str, dimensions: int = 1) -> Any:
@@ -31,24 +43,64 @@ def writes(dtype: str, dimensions: int = 1) -> Any:
 def kernel(*arguments: Any, fastmath: bool | set[str] = False) -> Callable[[F], F]:
     """Compile a function that Python calls, for these argument types (arrays, or names of scalar types)."""
     signature = tuple(getattr(numba, kind) if isinstance(kind, str) else kind for kind in arguments)
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
 
     def build(function: F) -> F:
         function.__qualname__ += f"_{_SHARED:08x}"
         try:
-            return cast(F, numba.njit([signature], cache=True, **options)(function))
+            compiled = numba.njit(cache=True, fastmath=fastmath, **_OPTIONS)(function)
         except (RuntimeError, OSError):
             # No cache folder can be written, so each process compiles for itself.
-            return cast(F, numba.njit([signature], **options)(function))
+            compiled = numba.njit(fastmath=fastmath, **_OPTIONS)(function)
+        _declared[compiled] = signature
+        # Left to itself, Numba would compile anew for the exact types of each call.
+        compiled._compile_for_args = lambda *_: prepare(compiled)
+        return cast(F, compiled)
 
     return build
 
 
 def helper(function: F) -> F:
     """Compile a function that only kernels call. It may not allocate, and so counts no references."""
-    return cast(F, numba.njit(nogil=True, error_model="numpy", _nrt=False)(function))
+    return cast(F, linked(function, force_inline=False))
 
 
 def inline(function: F) -> F:
     """A small `helper`, to be compiled into its caller."""
-    return cast(F, numba.njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)(function))
+    return cast(F, linked(function, force_inline=True))
+
+
+def prepare(function: F) -> F:
+    """Compile a kernel or load it from the cache now, so that no check has to wait for that."""
+    compiled: Any = function
+    with global_compiler_lock:
+        if compiled._can_compile:
+            with event.install_listener("numba:compile", _Notice()):
+                try:
+                    compiled.compile(_declared[compiled])
+                except OSError:
+                    # The code is there, and only saving it failed, as on a full disk.
+                    if not compiled.signatures:
+                        raise
+            compiled.disable_compile()
+    return function
+
+
+def declared() -> list[Any]:
+    """Every kernel of the modules that have been imported."""
+    return list(_declared)
+
+
+@functools.cache
+def _say_once() -> None:
+    _log.warning(
+        "Blacklight is compiling its kernels, which takes some seconds. They are cached for the next run, "
+        "and `blacklight warm` compiles them ahead of time."
+    )
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    def on_start(self, _: Any) -> None:
+        _say_once()
+
+    def on_end(self, _: Any) -> None:
+        pass

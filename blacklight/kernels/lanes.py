@@ -18,7 +18,7 @@ LANES = 32
 I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 
 
-class _Code:
+class Code:
     """An LLVM builder, with the few idioms that the operations below share."""
 
     def __init__(self, builder: Any) -> None:
@@ -27,8 +27,8 @@ class _Code:
     def at(self, data: Any, index: Any, kind: Any) -> Any:
         return self.ir.bitcast(self.ir.gep(data, [index]), kind.as_pointer())
 
-    def load(self, data: Any, index: Any, element: Any) -> Any:
-        return self.ir.load(self.at(data, index, ir.VectorType(element, LANES)), align=1)
+    def load(self, data: Any, index: Any, element: Any, lanes: int = LANES) -> Any:
+        return self.ir.load(self.at(data, index, ir.VectorType(element, lanes)), align=1)
 
     def store(self, vector: Any, data: Any, index: Any) -> None:
         self.ir.store(vector, self.at(data, index, vector.type), align=1)
@@ -36,16 +36,20 @@ class _Code:
     def pick(self, first: Any, second: Any, lanes: list[int]) -> Any:
         return self.ir.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, len(lanes)), lanes))
 
-    def spread(self, scalar: Any, element: Any) -> Any:
-        empty = ir.Constant(ir.VectorType(element, LANES), None)
+    def spread(self, scalar: Any, element: Any, lanes: int = LANES) -> Any:
+        empty = ir.Constant(ir.VectorType(element, lanes), None)
         first = self.ir.insert_element(empty, self.ir.trunc(scalar, element), I32(0))
-        return self.pick(first, empty, [0] * LANES)
+        return self.pick(first, empty, [0] * lanes)
 
     def widen(self, vector: Any, element: Any) -> Any:
-        return self.ir.zext(vector, ir.VectorType(element, LANES))
+        return self.ir.zext(vector, ir.VectorType(element, vector.type.count))
 
     def narrow(self, vector: Any, element: Any) -> Any:
-        return self.ir.trunc(vector, ir.VectorType(element, LANES))
+        return self.ir.trunc(vector, ir.VectorType(element, vector.type.count))
+
+    def bits(self, flags: Any) -> Any:
+        """A bit for each lane of a comparison."""
+        return self.ir.zext(self.ir.bitcast(flags, ir.IntType(flags.type.count)), I64)
 
     def call(self, name: str, result: Any, *arguments: Any) -> Any:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
@@ -60,7 +64,7 @@ class _Code:
         )
 
 
-def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
+def operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
     """Make `emit(code, *arguments)` callable from kernels. Arrays arrive as pointers, integers as int64."""
 
     def build(emit: Callable[..., Any]) -> Any:
@@ -68,10 +72,12 @@ def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
             arguments = [
                 context.make_array(kind)(context, builder, value).data
                 if isinstance(kind, types.Array)
+                else value
+                if isinstance(kind, types.CPointer)
                 else context.cast(builder, value, kind, types.int64)
                 for kind, value in zip(signature.args, values, strict=True)
             ]
-            value = emit(_Code(builder), *arguments)
+            value = emit(Code(builder), *arguments)
             return context.get_dummy_value() if value is None else value
 
         def declare(_context: Any, *kinds: Any) -> Any:
@@ -84,9 +90,9 @@ def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
     return build
 
 
-@_operation(types.int64)
+@operation(types.int64)
 def quantise_and_sum(
-    code: _Code,
+    code: Code,
     values: Any,
     source: Any,
     offsets: Any,
@@ -110,17 +116,17 @@ def quantise_and_sum(
     return code.ir.add(carry, code.ir.zext(code.ir.extract_element(total, I32(LANES - 1)), I64))
 
 
-@_operation(types.int64)
-def scores_within(code: _Code, sums: Any, start: Any, window: Any, low: Any, span: Any) -> Any:
+@operation(types.int64)
+def scores_within(code: Code, sums: Any, start: Any, window: Any, low: Any, span: Any) -> Any:
     """A bit for each of `LANES` windows whose score lies from `low` to `low + span`, both included."""
     score = code.ir.sub(code.load(sums, code.ir.add(start, window), I16), code.load(sums, start, I16))
     inside = code.ir.icmp_unsigned("<=", code.ir.sub(score, code.spread(low, I16)), code.spread(span, I16))
-    return code.ir.zext(code.ir.bitcast(inside, I32), I64)
+    return code.bits(inside)
 
 
-@_operation(types.int64)
+@operation(types.int64)
 def floor_range(
-    code: _Code, levels: Any, start: Any, offsets: Any, phase: Any, quantum: Any, lanes: Any
+    code: Code, levels: Any, start: Any, offsets: Any, phase: Any, quantum: Any, lanes: Any
 ) -> Any:
     """Of level * quantum - offset + 256 in the lanes whose bit is set: most << 16 | least."""
     floors = code.ir.mul(code.widen(code.load(levels, start, I8), I16), code.spread(quantum, I16))
@@ -138,26 +144,22 @@ def floor_range(
     return code.ir.or_(code.ir.shl(code.ir.zext(most, I64), I64(16)), code.ir.zext(least, I64))
 
 
-@_operation(types.none)
-def count_larger(code: _Code, words: Any, at: Any, count: Any, out: Any) -> None:
-    """For each of `LANES` words, how many of the first `count` words are larger."""
-    ours = code.load(words, at, I64)
+@operation(types.none)
+def count_larger(code: Code, values: Any, at: Any, count: Any, out: Any) -> None:
+    """For each of `LANES` values, how many of the first `count` values are larger."""
+    element = values.type.pointee
+    ours = code.load(values, at, element)
     total = cgutils.alloca_once_value(code.ir, ir.Constant(ours.type, None))
     with cgutils.for_range(code.ir, count) as loop:
-        other = code.spread(code.ir.load(code.at(words, loop.index, I64)), I64)
-        larger = code.widen(code.ir.icmp_unsigned(">", other, ours), I64)
+        other = code.spread(code.ir.load(code.at(values, loop.index, element)), element)
+        larger = code.widen(code.ir.icmp_unsigned(">", other, ours), element)
         code.ir.store(code.ir.add(code.ir.load(total), larger), total)
     code.store(code.ir.load(total), out, at)
 
 
-@_operation(types.int64)
-def address(code: _Code, data: Any) -> Any:
-    return code.ir.ptrtoint(data, I64)
-
-
-@_operation(types.int64)
+@operation(types.int64)
 def quantise_and_dot(
-    code: _Code, values: Any, source: Any, offsets: Any, weights: Any, column: Any, reciprocal: Any
+    code: Code, values: Any, source: Any, offsets: Any, weights: Any, column: Any, reciprocal: Any
 ) -> Any:
     """The sum of level * weight over `LANES` values, modulo 2 ** 32."""
     level = code.levels(code.load(values, source, I8), code.load(offsets, column, I8), reciprocal)
@@ -165,9 +167,9 @@ def quantise_and_dot(
     return code.ir.zext(code.call(f"llvm.vector.reduce.add.v{LANES}i32", I32, terms), I64)
 
 
-@_operation(types.none)
+@operation(types.none)
 def weighted_rows(
-    code: _Code,
+    code: Code,
     target: Any,
     at: Any,
     source: Any,
@@ -198,8 +200,8 @@ def weighted_rows(
         code.store(code.ir.load(total), target, place)
 
 
-@_operation(types.int64)
-def differing_bits(code: _Code, first: Any, at: Any, second: Any, start: Any) -> Any:
+@operation(types.int64)
+def differing_bits(code: Code, first: Any, at: Any, second: Any, start: Any) -> Any:
     """The Hamming distance between two runs of eight words."""
     kind = ir.VectorType(I64, 8)
     ours, theirs = (code.ir.load(code.at(*place, kind), align=1) for place in ((first, at), (second, start)))
@@ -209,23 +211,40 @@ def differing_bits(code: _Code, first: Any, at: Any, second: Any, start: Any) ->
     return code.call("llvm.vector.reduce.add.v8i64", I64, counts)
 
 
-@_operation(types.uint64)
-def load_word(code: _Code, data: Any, index: Any) -> Any:
+@operation(types.uint64)
+def load_word(code: Code, data: Any, index: Any) -> Any:
     """Eight bytes, at any alignment."""
     return code.ir.load(code.at(data, index, I64), align=1)
 
 
-@_operation(types.none)
-def store_word(code: _Code, data: Any, index: Any, word: Any) -> None:
+@operation(types.none)
+def store_word(code: Code, data: Any, index: Any, word: Any) -> None:
     code.store(word, data, index)
 
 
-@_operation(types.int64)
-def lowest_bit(code: _Code, word: Any) -> Any:
+@operation(types.int64)
+def lowest_bit(code: Code, word: Any) -> Any:
     return code.ir.cttz(word, ir.IntType(1)(0))
 
 
-@_operation(types.none)
-def prefetch(code: _Code, data: Any, index: Any) -> None:
+@operation(types.int64)
+def count_bits(code: Code, word: Any) -> Any:
+    return code.ir.ctpop(word)
+
+
+@operation(types.none)
+def copy_words(code: Code, target: Any, source: Any, count: Any) -> None:
+    cgutils.raw_memcpy(code.ir, target, source, count, 4)
+
+
+@operation(types.none)
+def copy_padded(code: Code, target: Any, source: Any, size: Any) -> None:
+    """Copy bytes, and put eight zeros behind them."""
+    cgutils.memset(code.ir, code.ir.gep(target, [size]), I64(8), 0)
+    cgutils.raw_memcpy(code.ir, target, source, size, 1)
+
+
+@operation(types.none)
+def prefetch(code: Code, data: Any, index: Any) -> None:
     """Start fetching an element, so that many cache misses overlap."""
     code.call("llvm.prefetch.p0", ir.VoidType(), code.at(data, index, I8), I32(0), I32(3), I32(1))

@@ -1,106 +1,80 @@
-"""What a detector asks of a history."""
+"""What a store is: an ordered log of bytes. docs/stores.md shows how to write one."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
-
-from ..errors import ConfigError
-from ..parameters import CELLS_PER_VIEW, CODE_BITS, Crowd
-from ..verdict import Verdict
-
-# All that a store learns of a query, as 32-bit words:
-#
-#     digest (low half) | hashes | cells | code | digest (high half)
-#     `--------- tokens --------------'
-#
-# A store keeps a list of entries for each token. The hashes are in ascending order, padded with zeros, and
-# 0 is never a token. The cells and the code are the hardened profile's, and otherwise have no width.
-Sketch = NDArray[np.uint32]
-
-# The bounds on a search: entries read from each list, and entries compared in full.
-DEPTH = 32
-SHORTLIST = 8
-# So many entries from each list are usually enough to rule out a match.
-GLANCE = 4
-# The hardened profile compares the last RECENT entries, and CELL_DEPTH from each cell.
-RECENT = 4096
-CELL_DEPTH = 8
 
 
-@dataclass(frozen=True, kw_only=True)
-class Rules:
-    """How a store matches and forgets. `matching.decide` spells the matching out.
+@dataclass(frozen=True, slots=True)
+class Item:
+    """One item of a log.
 
     Attributes:
-        signature: JSON values that every user of one history must agree on. The key is not among them.
+        position: When the store took it, in microseconds since 1970, and higher than that of any before it.
+        data: Bytes that mean nothing to the store.
+        attachment: More of them, which only a summary has. None if the store has lost them.
     """
 
-    hashes: int
-    threshold: int
-    allow_repeats: bool
-    ttl: float | None
-    max_entries: int
-    signature: Mapping[str, Any]
-    crowds: tuple[Crowd, ...] = ()
+    position: int
+    data: bytes
+    attachment: bytes | None = b""
 
-    @cached_property
-    def views(self) -> int:
-        return max((crowd.view + 1 for crowd in self.crowds), default=0)
 
-    @cached_property
-    def cells(self) -> int:
-        return self.views * CELLS_PER_VIEW
+@dataclass(frozen=True, slots=True)
+class Page:
+    """What `Store.exchange` found.
 
-    @cached_property
-    def code_words(self) -> int:
-        return self.views * CODE_BITS // 32
+    Attributes:
+        now: The store's clock, in microseconds since 1970.
+        anchor: The highest position in the log that is at most `after`, or 0.
+        settled: The position of the newest summary, or 0.
+        items: The items after `after`, in order: all of them, or the first few.
+    """
 
-    @property
-    def tokens(self) -> int:
-        return 1 + self.hashes + self.cells
-
-    @property
-    def width(self) -> int:
-        return self.tokens + self.code_words + 1
-
-    def require_same(self, stored: Mapping[str, Any], place: str) -> None:
-        """Refuse a history that was written with another key or other parameters."""
-        differences = [
-            "the key"
-            if name == "key"
-            else f"{name} (there {stored.get(name)!r}, here {self.signature.get(name)!r})"
-            for name in sorted({*stored, *self.signature})
-            if stored.get(name) != self.signature.get(name)
-        ]
-        if differences:
-            raise ConfigError(
-                f"the history in {place} differs from this detector in {', '.join(differences)}"
-            )
+    now: int
+    anchor: int
+    settled: int
+    items: Sequence[Item]
 
 
 class Store(ABC):
-    """A history of sketches. It is safe to use from several threads."""
+    """Puts items in one order for all workers, and keeps them. It knows nothing of sketches or matching.
+
+    Each method must act as one step, and raise StoreUnavailable if it cannot. A detector makes one call at a
+    time, though not always from the same thread. `str(store)` names it in messages, so it holds no password.
+
+    Attributes:
+        lifetime: The detector's `ttl`. The store may let an attachment go when it is that many seconds old,
+            and the whole log when its newest item is.
+    """
+
+    lifetime: float | None = None
 
     @abstractmethod
-    def observe(self, sketches: Sequence[Sketch]) -> list[Verdict]:
-        """Match each sketch against all before it, and record it unless it is an exact repeat.
+    def exchange(self, after: int, data: bytes | None) -> Page:
+        """Read the items after a position, and append `data` as a new one.
 
-        Of two matching sketches that arrive at once, at most one passes.
+        Append only if the page's anchor is `after` and its items reach the end of the log, and then give the
+        new item as their last. Otherwise the caller reads on and offers its data again. Appending the same
+        data twice, as a resent request may, does no harm.
         """
 
     @abstractmethod
-    def __len__(self) -> int:
-        """The number of entries that have not aged out."""
+    def settle(self, settled: int, summary: Item, keep_from: int) -> None:
+        """Replace the items after `settled`, up to and including `summary.position`, with the summary.
 
-    def ping(self) -> None:  # noqa: B027
-        """Raise StoreUnavailable unless the history can be reached."""
+        Also delete those before `keep_from`, and the summary at `settled` if its attachment is empty. Do
+        nothing unless `settled` is still the newest summary's position and there is an item at the new one's.
+        """
+
+    def lost(self) -> Sequence[int]:
+        """The positions of summaries whose attachments went before their time, if that can happen here."""
+        return ()
 
     def close(self) -> None:  # noqa: B027
-        """Release connections and files."""
+        """Release connections and files. A fork calls this too, and the next call reopens them."""
+
+    def __str__(self) -> str:
+        return type(self).__name__

@@ -1,109 +1,139 @@
-"""`redis://`: a history shared by workers on many machines.
+"""`redis://`: a log shared by workers on many machines.
 
-A batch of any size takes at most four round trips, or five on a cluster:
-
-1. The ledger numbers the queries and recognises exact repeats.
-2. The shards record the new sketches and give their lists (twice on a cluster).
-3. The candidates are fetched, and the worker decides.
-4. The outcomes are written down.
-
-Between 1 and 4 an entry is undecided, and stays so if its worker dies. A repeat that finds it undecided
-goes through steps 2 to 4 on its behalf. So a repeat never passes on trust, and an honest retry after an
-outage is not refused.
+`NAMESPACE:{ledger}` is a sorted set of the items by position, which `lua/exchange.lua` describes. It stays
+small, because each summary's attachment is a key of its own, `NAMESPACE:block:POSITION`.
 """
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+import struct
+from collections.abc import Sequence
 
 from ..errors import ConfigError
-from ..verdict import Verdict
-from .base import Rules, Sketch, Store
-from .matching import Entry, Recent, candidates, decide
-from .redis_client import Client
-from .redis_ledger import FLAGGED, UNDECIDED, Admission, Ledger, Ticket
-from .redis_shards import Shards
+from .base import Item, Page, Store
+from .outdated import Inspector, Outdated
+from .redis_client import Call, Client, Script, WrongType, key_lifetime
+from .redis_format1 import UNDECIDED, OldHistory, Superseded, as_rows, ledger_key, other_keys
 from .uri import RedisLocation
 
-# Lists hold entry numbers modulo 2^32, and dead ones stay until they are swept.
-_MOST_ENTRIES = 1_000_000_000
+_EXCHANGE, _SETTLE, _AUDIT, _ADOPT = (
+    Script.load(f"{__package__}.lua", name) for name in ("exchange", "settle", "audit", "adopt")
+)
+_HEAD = struct.Struct("<cd")
+_ATTACHED = b"a"
 
 
 class RedisStore(Store):
-    def __init__(self, location: RedisLocation, rules: Rules) -> None:
-        if rules.max_entries > _MOST_ENTRIES:
-            raise ConfigError(f"max_entries can be at most {_MOST_ENTRIES:,} in Redis")
-        self._rules = rules
-        self._client = Client(location)
-        self._ledger = Ledger(self._client, location, rules)
-        self._shards = Shards(self._client, location, rules)
+    def __init__(self, location: RedisLocation) -> None:
+        self._location, self._client = location, Client(location)
+        self._log = ledger_key(location)
+        self._audited = 0
 
-    def observe(self, sketches: Sequence[Sketch]) -> list[Verdict]:
-        with self._client.turn():
-            return self._observe(sketches)
+    def exchange(self, after: int, data: bytes | None) -> Page:
+        page, attached = self._read(after, data)
+        while attached:
+            attachments = self._fetch(attached)
+            if None in attachments.values():
+                # Either the attachment is lost, or its summary has been dropped meanwhile.
+                page, still = self._read(after, None)
+                if still != attached:
+                    attached = still
+                    continue
+            items = [Item(i.position, i.data, attachments.get(i.position, b"")) for i in page.items]
+            return Page(page.now, page.anchor, page.settled, items)
+        return page
 
-    def __len__(self) -> int:
-        with self._client.turn():
-            return self._ledger.admit([]).live
+    def settle(self, settled: int, summary: Item, keep_from: int) -> None:
+        self._attach(summary)
+        unused = self._client.run(_SETTLE, self._log, settled, summary.position, _member(summary), keep_from)
+        self._client.run_all([("UNLINK", self._block(position)) for position in unused])
 
-    def ping(self) -> None:
-        with self._client.turn():
-            self._ledger.admit([])
-            self._shards.ping()
+    def lost(self) -> Sequence[int]:
+        """Looks at the next few hundred summaries, going round."""
+        start, lifetime = self._audited, round(1e6 * (self.lifetime or 0))
+        try:
+            self._audited, *positions = self._client.run(_AUDIT, self._log, start, lifetime)
+        except WrongType:
+            return ()
+        there = self._client.run_all([("EXISTS", self._block(position)) for position in positions])
+        gone = {position for position, exists in zip(positions, there, strict=True) if not exists}
+        # A summary may have been dropped meanwhile.
+        return (
+            sorted(gone.intersection(self._client.run(_AUDIT, self._log, start, lifetime)[1:]))
+            if gone
+            else ()
+        )
 
     def close(self) -> None:
         self._client.close()
 
-    def _observe(self, sketches: Sequence[Sketch]) -> list[Verdict]:
-        admission = self._ledger.admit(sketches)
-        queries = list(zip(sketches, admission.tickets, strict=True))
-        undecided: dict[int, tuple[Sketch, Ticket]] = {}
-        for sketch, ticket in queries:
-            if ticket.outcome == UNDECIDED:
-                undecided.setdefault(ticket.number, (sketch, ticket))
-        verdicts = self._decide(list(undecided.values()), admission) if undecided else {}
-        outcomes = self._settle(undecided, verdicts, admission.epoch)
-        return [
-            verdicts[ticket.number]
-            if ticket.query_id == ticket.first_id
-            else self._repeat(sketch, ticket, max(ticket.outcome, outcomes.get(ticket.number, UNDECIDED)))
-            for sketch, ticket in queries
-        ]
+    def __str__(self) -> str:
+        return str(self._location)
 
-    def _decide(self, queries: Sequence[tuple[Sketch, Ticket]], admission: Admission) -> dict[int, Verdict]:
-        sketches, tickets = [sketch for sketch, _ in queries], [ticket for _, ticket in queries]
-        all_lists = self._shards.post(sketches, tickets, admission)
-        wanted: set[int] = set()
-        for (sketch, ticket), lists in zip(queries, all_lists, strict=True):
-            wanted |= candidates(sketch, lists, self._rules, self._recent(ticket))
-        entries, ids = self._shards.fetch(wanted.difference(ticket.number for ticket in tickets))
-        for sketch, ticket in queries:
-            entries[ticket.number], ids[ticket.number] = Entry(sketch, False), ticket.first_id
+    def _read(self, after: int, data: bytes | None) -> tuple[Page, list[int]]:
+        """A page without its attachments, and the positions of the items that have one."""
+        try:
+            now, anchor, settled, appended, *members = self._client.run(
+                _EXCHANGE, self._log, after, data or b"", key_lifetime(self.lifetime)
+            )
+        except WrongType:
+            if self._location.cluster:
+                raise ConfigError(
+                    f"the history in {self} keeps its index there: leave out index=worker"
+                ) from None
+            raise Outdated(self._upgrade) from None
+        items, attached = [], []
+        for member in members:
+            kind, position = _HEAD.unpack_from(member)
+            items.append(Item(int(position), member[_HEAD.size :]))
+            if kind == _ATTACHED:
+                attached.append(int(position))
+        if appended and data is not None:
+            items.append(Item(appended, data))
+        return Page(now, anchor, settled, items), attached
 
-        verdicts = {}
-        for (sketch, ticket), lists in zip(queries, all_lists, strict=True):
-            verdict = decide(sketch, ticket.query_id, lists, entries, self._rules, self._recent(ticket))
-            if (match := verdict.match_id) is not None:
-                verdict = dataclasses.replace(
-                    verdict, match_id=ids.get(match) or ticket.window.query_id(match)
-                )
-            verdicts[ticket.number], entries[ticket.number] = verdict, Entry(sketch, verdict.flagged)
-        return verdicts
+    def _fetch(self, positions: Sequence[int]) -> dict[int, bytes | None]:
+        """Expiries are set anew, so that a longer `ttl` holds for the entries that are there."""
+        calls: list[Call] = [("GET", self._block(position)) for position in positions]
+        attachments = dict(zip(positions, self._client.run_all(calls), strict=True))
+        lifetime = key_lifetime(self.lifetime)
+        self._client.run_all(
+            [
+                ("PEXPIREAT", self._block(at), at // 1000 + lifetime, "GT")
+                if lifetime
+                else ("PERSIST", self._block(at))
+                for at in positions
+            ]
+        )
+        return attachments
 
-    def _recent(self, ticket: Ticket) -> Recent | None:
-        return ticket.window.recent(ticket.floor, ticket.head, ticket.number) if self._rules.crowds else None
+    def _attach(self, summary: Item) -> None:
+        if summary.attachment:
+            lifetime = key_lifetime(self.lifetime)
+            expiry = ("PXAT", summary.position // 1000 + lifetime) if lifetime else ()
+            self._client.run("SET", self._block(summary.position), summary.attachment, *expiry)
 
-    def _settle(
-        self, queries: Mapping[int, tuple[Sketch, Ticket]], verdicts: Mapping[int, Verdict], epoch: bytes
-    ) -> dict[int, int]:
-        """Write the verdicts down, and give the outcome that stands for each entry."""
-        decisions = [(queries[number][0], number, verdict.flagged) for number, verdict in verdicts.items()]
-        calls = self._ledger.settle(epoch, decisions)
-        replies = self._client.run(calls + self._shards.flag(n for n in verdicts if verdicts[n].flagged))
-        return dict(zip(verdicts, b"".join(replies[: len(calls)]), strict=True))
+    def _block(self, position: int) -> str:
+        return f"{self._location.namespace}:block:{position}"
 
-    def _repeat(self, sketch: Sketch, ticket: Ticket, outcome: int) -> Verdict:
-        lists = [[ticket.first_id], *[[]] * (self._rules.tokens - 1)]
-        entries = {ticket.first_id: Entry(sketch, outcome == FLAGGED)}
-        return decide(sketch, ticket.query_id, lists, entries, self._rules)
+    def _upgrade(self, inspect: Inspector) -> None:
+        members = []
+        try:
+            old = OldHistory(self._client, self._location)
+            convert = inspect(old.signature)
+            old.freeze()
+            # An undecided query was never answered. Left out, it is judged afresh if it is sent again.
+            decided = ([entry for entry in chunk if entry.outcome != UNDECIDED] for chunk in old.chunks())
+            for summary in convert(old.last_id, map(as_rows, filter(None, decided))):
+                self._attach(summary)
+                members.append(_member(summary))
+        except Superseded:
+            return
+        keys = [self._log, *other_keys(self._location, old.shards)]
+        self._client.run(
+            "EVAL", _ADOPT.source, len(keys), *keys, old.frozen, key_lifetime(self.lifetime), *members
+        )
+
+
+def _member(summary: Item) -> bytes:
+    return _HEAD.pack(_ATTACHED if summary.attachment else b"s", summary.position) + summary.data

@@ -1,130 +1,90 @@
-"""Transactions on a history's SQLite file, for several threads and processes, within a time-out."""
+"""Transactions on an SQLite file that several processes share, within a time-out."""
 
 from __future__ import annotations
 
-import json
+import dataclasses
 import os
 import sqlite3
-import threading
 import time
-import weakref
 from collections.abc import Callable
 from typing import TypeVar
 
-from ..errors import ConfigError, StoreUnavailable
-from .base import Rules
+from ..errors import StoreUnavailable
 from .uri import Misconfigured, SqliteLocation
 
 T = TypeVar("T")
 
-FORMAT = 1
-_APPLICATION_ID = int.from_bytes(b"BLit", "big")
-_SCHEMA = (
-    "CREATE TABLE detector (signature TEXT NOT NULL)",
-    "CREATE TABLE state (last_id INTEGER, base INTEGER, floor INTEGER, head INTEGER, latest INTEGER,"
-    " cursor INTEGER, debt INTEGER)",
-    "CREATE TABLE entries (number INTEGER PRIMARY KEY, id INTEGER, time INTEGER, flagged INTEGER,"
-    " sketch BLOB)",
-    "CREATE TABLE lists (token INTEGER PRIMARY KEY, newest INTEGER, older BLOB)",
-    "INSERT INTO state VALUES (0, 1, 1, 1, 0, 0, 0)",
-    f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT}",
-)
-# A check changes one page per token, and each goes to the log in full.
-_PAGE_SIZE = 1024
-_LOG_PAGES = 16_000
+_LOG_BYTES = 1 << 24
 # SQLite's own waiting backs off to 100 ms, so a busy worker would starve the others.
-POLL = 0.0005
-# After a time-out, one thread at a time waits for the file. The others give up after this long.
-_PATIENCE = 0.05
+_FIRST_POLL, _LONGEST_POLL = 0.00005, 0.0005
+# Another worker may be upgrading a large history.
+_UPGRADE_SECONDS = 600.0
 
 
 class SqliteFile:
-    def __init__(self, location: SqliteLocation, rules: Rules) -> None:
-        self._location, self._rules = location, rules
+    """`inspect` sees each new connection before anything is written."""
+
+    def __init__(self, location: SqliteLocation, inspect: Callable[[sqlite3.Connection], None]) -> None:
+        self._location, self._inspect = location, inspect
         self._connection: sqlite3.Connection | None = None
-        self._lock = threading.Lock()
-        self._stuck = False
-        with _registry_lock:
-            _files.add(self)
+        self._identity: tuple[int, int] | None = None
 
     def transact(self, work: Callable[[sqlite3.Connection], T], *, write: bool) -> T:
         """Run `work` and commit, or leave the file as it was."""
-        path, timeout = self._location.path, self._location.timeout
-        deadline = time.monotonic() + timeout
-        if self._lock.acquire(timeout=min(timeout, _PATIENCE) if self._stuck else timeout):
+        deadline, poll = time.monotonic() + self._location.timeout, _FIRST_POLL
+        while True:
             try:
-                while True:
-                    try:
-                        return self._attempt(work, write)
-                    except sqlite3.Error as error:
-                        if _code(error) != sqlite3.SQLITE_BUSY:
-                            self._disconnect()
-                            raise self._explain(error) from error
-                    if time.monotonic() > deadline:
-                        self._stuck = True
-                        break
-                    time.sleep(POLL)
-            finally:
-                self._lock.release()
-        raise StoreUnavailable(f"{path} stayed locked for {timeout:g} s")
+                if self._connection is None:
+                    self._connection, self._identity = self._connect(), self._identify()
+                with self._connection as connection:
+                    connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                    return work(connection)
+            except sqlite3.Error as error:
+                if _code(error) != sqlite3.SQLITE_BUSY:
+                    self.close()
+                    raise self._explain(error) from error
+            if time.monotonic() > deadline:
+                raise StoreUnavailable(
+                    f"{self._location.path} stayed locked for {self._location.timeout:g} s"
+                )
+            time.sleep(poll)
+            poll = min(2 * poll, _LONGEST_POLL)
+
+    def for_upgrade(self) -> SqliteFile:
+        """The same file, whatever its format."""
+        timeout = max(self._location.timeout, _UPGRADE_SECONDS)
+        return SqliteFile(dataclasses.replace(self._location, timeout=timeout, sync="full"), lambda _: None)
+
+    def close_if_replaced(self) -> None:
+        if self._identify() != self._identity:
+            self.close()
 
     def close(self) -> None:
-        with self._lock:
-            self._disconnect()
-
-    def _attempt(self, work: Callable[[sqlite3.Connection], T], write: bool) -> T:
-        if self._connection is None:
-            self._connection = self._connect()
-        with self._connection as connection:
-            connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            self._stuck &= not write
-            return work(connection)
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            connection.close()
 
     def _connect(self) -> sqlite3.Connection:
         connection = sqlite3.connect(self._location.path, 0, isolation_level=None, check_same_thread=False)
         try:
-            connection.execute(f"PRAGMA page_size = {_PAGE_SIZE}")
-            if _is_empty(connection):
-                with connection:
-                    connection.execute("BEGIN IMMEDIATE")
-                    if _is_empty(connection):
-                        self._create(connection)
-            self._verify(connection)
+            self._inspect(connection)
             if connection.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
                 raise Misconfigured(f"{self._location.path} is on a file system without shared memory")
+            (page_size,) = connection.execute("PRAGMA page_size").fetchone()
             connection.execute(f"PRAGMA synchronous = {self._location.sync}")
-            connection.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
-            connection.execute(f"PRAGMA journal_size_limit = {2 * _LOG_PAGES * _PAGE_SIZE}")
-            # Pages are rarely wanted twice, and a large cache measured slower than a small one.
-            connection.execute("PRAGMA cache_size = -500")
+            connection.execute(f"PRAGMA wal_autocheckpoint = {_LOG_BYTES // page_size}")
+            connection.execute(f"PRAGMA journal_size_limit = {2 * _LOG_BYTES}")
         except BaseException:
             connection.close()
             raise
         return connection
 
-    def _create(self, connection: sqlite3.Connection) -> None:
-        for statement in _SCHEMA:
-            connection.execute(statement)
-        connection.execute("INSERT INTO detector VALUES (?)", [json.dumps(self._rules.signature)])
-
-    def _verify(self, connection: sqlite3.Connection) -> None:
-        path = self._location.path
-        if connection.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
-            raise ConfigError(f"{path} is a database, but not a Blacklight history")
-        (version,) = connection.execute("PRAGMA user_version").fetchone()
-        if version != FORMAT:
-            raise ConfigError(f"the history in {path} has format {version}, and this release reads {FORMAT}")
+    def _identify(self) -> tuple[int, int] | None:
         try:
-            signature = dict(json.loads(connection.execute("SELECT signature FROM detector").fetchone()[0]))
-        except (TypeError, ValueError):
-            raise ConfigError(f"{path} is damaged: its signature cannot be read") from None
-        self._rules.require_same(signature, path)
-
-    def _disconnect(self) -> None:
-        connection, self._connection = self._connection, None
-        if connection is not None:
-            connection.close()
+            status = os.stat(self._location.path)
+        except OSError:
+            return None
+        return status.st_dev, status.st_ino
 
     def _explain(self, error: sqlite3.Error) -> StoreUnavailable:
         path, code = self._location.path, _code(error)
@@ -139,43 +99,5 @@ class SqliteFile:
         return StoreUnavailable(f"{path} is unavailable: {error}")
 
 
-def _is_empty(connection: sqlite3.Connection) -> bool:
-    return connection.execute("SELECT 1 FROM sqlite_master").fetchone() is None
-
-
 def _code(error: sqlite3.Error) -> int:
     return getattr(error, "sqlite_errorcode", 0) & 0xFF
-
-
-# A child would inherit SQLite's belief that it holds file locks, but not the locks. So a fork waits for the
-# transactions in progress and closes every file, and each side opens its own when it next needs it.
-_files: weakref.WeakSet[SqliteFile] = weakref.WeakSet()
-_registry_lock = threading.Lock()
-_held: list[SqliteFile] = []
-
-
-def _before_fork() -> None:
-    _registry_lock.acquire()
-    for file in list(_files):
-        file._lock.acquire()
-        _held.append(file)
-        file._disconnect()
-
-
-def _after_fork_in_parent() -> None:
-    while _held:
-        _held.pop()._lock.release()
-    _registry_lock.release()
-
-
-def _after_fork_in_child() -> None:
-    # Threads that were waiting for the old locks do not exist here.
-    while _held:
-        _held.pop()._lock = threading.Lock()
-    _registry_lock.release()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_before_fork, after_in_parent=_after_fork_in_parent, after_in_child=_after_fork_in_child
-    )

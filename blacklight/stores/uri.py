@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 from ..errors import ConfigError, StoreUnavailable
 
-REDIS_SCHEMES = ("redis", "rediss", "redis+cluster", "rediss+cluster")
+REDIS_SCHEMES = ("redis", "rediss", "redis+sentinel", "rediss+sentinel", "redis+cluster", "rediss+cluster")
 _TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 
 Address = tuple[str, int]
@@ -38,8 +38,22 @@ class RedisLocation:
     # The certificate files by their names in redis-py, or None for a plain connection.
     tls: Mapping[str, str] | None
     namespace: str
-    shards: int
     timeout: float
+    # For a cluster: whether it holds the index and not a log, and over how many keys at the least.
+    holds_index: bool
+    shards: int | None
+    # For Sentinel: the name under which it watches the primary.
+    service: str | None
+    sentinel_password: str | None = field(repr=False)
+
+    def __str__(self) -> str:
+        host, port = self.addresses[0]
+        return f"Redis at {host}:{port} (namespace {self.namespace})"
+
+
+def holds_index(uri: str) -> bool:
+    """Whether the URI names a cluster that is to hold the index itself."""
+    return uri.partition("://")[0] in REDIS_SCHEMES and parse_redis(uri).holds_index
 
 
 def parse_sqlite(uri: str) -> SqliteLocation:
@@ -63,22 +77,33 @@ def parse_sqlite(uri: str) -> SqliteLocation:
 def parse_redis(uri: str) -> RedisLocation:
     scheme, _, rest = uri.partition("://")
     cluster, secure = scheme.endswith("+cluster"), scheme.startswith("rediss")
+    sentinel = scheme.endswith("+sentinel")
     credentials, _, rest = rest.rpartition("@")
     if re.search("[/?#]", credentials):
         raise ConfigError("in the store's URI, write / ? # @ in a password or a path as %2F %3F %23 %40")
     username, _, password = credentials.partition(":")
     rest, _, query = rest.partition("?")
     hosts, _, database = rest.partition("/")
-    known = ["namespace", "timeout", "password_file", *["shards"] * cluster, *_TLS_FILES * secure]
-    options = _options(query, known)
+    service = None
+    if sentinel:
+        service, _, database = database.partition("/")
+        if not re.fullmatch(r"[\w.:-]+", service, re.ASCII):
+            raise ConfigError(
+                "name the service that Sentinel watches, as in redis+sentinel://HOST:26379/SERVICE/0"
+            )
+    known = ["namespace", "timeout", "password_file", *["shards", "index"] * cluster, *_TLS_FILES * secure]
+    options = _options(query, [*known, *["sentinel_password_file"] * sentinel])
+    index = options.get("index", "cluster" if cluster else "worker")
+    if index not in ("cluster", "worker") or (index == "worker" and "shards" in options):
+        raise ConfigError("the store's index must be cluster or worker, and only the first has shards")
 
-    addresses = tuple(_address(host) for host in hosts.split(","))
-    if len(addresses) > 1 and not cluster:
-        raise ConfigError("only a redis+cluster:// store takes several hosts")
+    addresses = tuple(_address(host, 26379 if sentinel else 6379) for host in hosts.split(","))
+    if len(addresses) > 1 and not cluster and not sentinel:
+        raise ConfigError("only a redis+cluster:// or redis+sentinel:// store takes several hosts")
     namespace = options.get("namespace", "blacklight")
     if not re.fullmatch(r"[\w.:-]{1,64}", namespace, re.ASCII):
         raise ConfigError("the store's namespace must be 1 to 64 letters, digits or any of _ . : -")
-    for name in (*_TLS_FILES, "password_file"):
+    for name in (*_TLS_FILES, "password_file", "sentinel_password_file"):
         if name in options and not os.path.isfile(options[name]):
             raise ConfigError(f"the store's {name} is not a file")
     if password and "password_file" in options:
@@ -93,7 +118,12 @@ def parse_redis(uri: str) -> RedisLocation:
         if secure
         else None,
         namespace=namespace,
-        shards=_number("shards", options.get("shards", "12"), 1, 1024) if cluster else 1,
+        holds_index=index == "cluster",
+        shards=_number("shards", options["shards"], 1, 1024) if "shards" in options else None,
+        service=service,
+        sentinel_password=_read(options["sentinel_password_file"])
+        if "sentinel_password_file" in options
+        else None,
         timeout=_seconds(options.get("timeout", "2")),
     )
 
@@ -106,11 +136,11 @@ def _options(query: str, known: Sequence[str]) -> dict[str, str]:
     return options
 
 
-def _address(text: str) -> Address:
+def _address(text: str, usual_port: int) -> Address:
     host, colon, port = text.rpartition(":") if not text.endswith("]") and ":" in text else (text, "", "")
     if not re.fullmatch(r"\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(\.[\w-]{1,63})*\.?", host, re.ASCII):
         raise ConfigError("the store's URI needs a host, as in redis://HOST:PORT/0")
-    return host.strip("[]"), _number("port", port, 1, 65_535) if colon else 6379
+    return host.strip("[]"), _number("port", port, 1, 65_535) if colon else usual_port
 
 
 def _number(name: str, text: str, least: int, most: int) -> int:
@@ -130,4 +160,4 @@ def _read(path: str) -> str:
     try:
         return Path(path).read_text(encoding="utf-8").rstrip("\r\n")
     except (OSError, UnicodeError) as error:
-        raise ConfigError(f"the store's password_file cannot be read: {type(error).__name__}") from None
+        raise ConfigError(f"the store's password file cannot be read: {type(error).__name__}") from None

@@ -4,7 +4,7 @@ from PIL import Image
 
 from blacklight import ConfigError, Crowd, Detector, Featurizer, InvalidQuery, Parameters, get_featurizer
 from blacklight.calibration.crowds import find_crowds
-from blacklight.stores.base import RECENT
+from blacklight.rules.crowds import RECENT
 from blacklight_domains.image.data import load_dataset
 from blacklight_domains.text.reviews import training_reviews
 

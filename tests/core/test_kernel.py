@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 import blacklight
 from blacklight import Detector, Featurizer, Parameters, specification
 from blacklight.content import exact_bytes
-from blacklight.kernels.coarse import distances, encode
+from blacklight.kernels.coarse import encode, packed_size
 from blacklight.salt import PERIOD, Rotation, Salt
+from blacklight.sketch import Part, header, unpack
 from blacklight.sketcher import Sketcher
-from blacklight.stores.base import Rules
 
 
 class Values(Featurizer):
@@ -54,14 +54,12 @@ def arrays(draw, dimensions):
 
 
 def sketch(featurizer, chosen, key, values):
-    rules = Rules(
-        hashes=chosen.hashes, threshold=0, allow_repeats=True, ttl=None, max_entries=1, signature={}
-    )
-    return Sketcher(featurizer, chosen, key, rules).sketch(values)
+    [[only]] = unpack(Sketcher(featurizer, chosen, key).sketch(values))
+    return only
 
 
-def hashes_of(row):
-    return [token for token in row[1:-1].tolist() if token]
+def hashes_of(made):
+    return made[Part.HASHES].tolist()
 
 
 @settings(max_examples=250)
@@ -71,7 +69,7 @@ def test_flat_kernel_equals_the_specification(chosen, values, key):
     row = sketch(Values(), chosen, key, values)
     assert hashes_of(row) == specification.flat_fingerprint(values, salt, chosen).tolist()
     digest = specification.digest(values.tobytes(), exact_bytes(values)[1], salt)
-    assert int(row[-1]) << 32 | int(row[0]) == digest
+    assert int.from_bytes(row[Part.DIGEST].tobytes(), "little") == digest
 
 
 @settings(max_examples=150)
@@ -95,10 +93,11 @@ def test_code_equals_the_specification(count, size, seed):
     # Small whole numbers are exact in float32, so the two must agree in every bit.
     views = np.random.default_rng(seed).integers(-3, 4, (count, size)).astype(np.float32)
     views[0] *= seed % 3 > 0
-    rotation, out = Rotation.from_key(b"%d" % seed), np.zeros(32 * count, np.uint32)
-    assert encode(views, rotation.signs, rotation.keys, count, 0, out)
+    rotation, out = Rotation.from_key(b"%d" % seed), np.zeros(packed_size(count), np.uint32)
+    assert encode(views, rotation.signs, rotation.keys, count, out)
     codes = np.array([specification.code(view, rotation) for view in views])
-    assert out.tolist() == [*specification.cells(codes, rotation).tolist(), *codes.ravel().tolist()]
+    cells = [header(Part.CELLS, 16 * count), *specification.cells(codes, rotation).tolist()]
+    assert out.tolist() == [*cells, header(Part.CODES, 16 * count), *codes.ravel().tolist()]
 
 
 @pytest.mark.parametrize("share", [0.05, 0.25, 0.4, 1.0])
@@ -110,7 +109,7 @@ def test_code_distance_estimates_the_angle(share):
         ours, theirs = (
             specification.code(view, Rotation.from_key(b"%d" % key)).view(np.uint64) for view in pair
         )
-        measured.append(distances(ours, theirs)[0, 0] / 512)
+        measured.append(np.bitwise_count(ours ^ theirs).sum() / 512)
     assert np.mean(measured) == pytest.approx(share, abs=0.015)
 
 
@@ -134,10 +133,13 @@ def fixture_sketches():
     image = (np.arange(40 * 40 * 3).reshape(40, 40, 3) ** 2 // 97 % 256).astype(np.uint8)
     text = "The Ｑuick brown fox<br />jumps over the lazy dog, and then it naps in the naïve 夏の sun."
     queries = {"mnist": image, "cifar10": image[:32, :32], "imagenet": image, "imdb": text}
-    return {
-        name: Detector.from_preset(name, key=b"fixture")._sketcher.sketch(query).tolist()
-        for name, query in queries.items()
-    }
+    rows = {}
+    for name, query in queries.items():
+        detector = Detector.from_preset(name, key=b"fixture")
+        [[made, *_]] = unpack(detector._sketcher.sketch(query))
+        (low, high), hashes = made[Part.DIGEST].tolist(), hashes_of(made)
+        rows[name] = [low, *hashes, *[0] * (detector.parameters.hashes - len(hashes)), high]
+    return rows
 
 
 def test_fingerprint_version_1_is_unchanged():
@@ -154,9 +156,33 @@ def test_keys_are_random_unless_given_and_then_alike_in_every_process():
     assert not {*Detector("text").fingerprint(text)} & {*Detector("text").fingerprint(text)}
 
 
-def test_kernel_is_cached_on_disk():
-    code = "from blacklight.kernels.fingerprint import sketch_flat as f; print(len(f.stats.cache_hits))"
-    assert run_python(code).strip() == "1"
+FIRST_VERDICT = "import blacklight; blacklight.Detector('text').check('a first text')"
+
+
+def run_for_errors(code, **environment):
+    return subprocess.run(
+        [sys.executable, *code], env=os.environ | environment, capture_output=True, text=True
+    )
+
+
+def test_compiling_is_announced_and_warm_leaves_nothing_to_compile(tmp_path):
+    cold = run_for_errors(["-c", FIRST_VERDICT], NUMBA_CACHE_DIR=str(tmp_path))
+    assert (cold.returncode, cold.stderr.count("compiling its kernels")) == (0, 1)
+    assert run_for_errors(["-m", "blacklight", "warm"], NUMBA_CACHE_DIR=str(tmp_path)).returncode == 0
+    everything = f"""{FIRST_VERDICT}
+import numpy as np
+image = np.random.default_rng(0).random((40, 40, 3))
+for store in ("memory://", "sqlite:///{tmp_path}/history.db"):
+    blacklight.Detector("image", profile="hardened", store=store, key="k").check_batch([image] * 2000)
+blacklight.Detector("text", profile="hardened").check("another text")
+"""
+    warm = run_for_errors(["-c", everything], NUMBA_CACHE_DIR=str(tmp_path))
+    assert (warm.returncode, warm.stderr) == (0, "")
+
+
+def test_without_the_compiler_the_error_names_the_setting():
+    errors = run_for_errors(["-c", FIRST_VERDICT], NUMBA_DISABLE_JIT="1").stderr
+    assert errors.splitlines()[-1].startswith("blacklight.errors.ConfigError: NUMBA_DISABLE_JIT")
 
 
 def test_kernel_works_when_no_cache_folder_can_be_written(tmp_path):
@@ -170,13 +196,11 @@ def test_kernel_works_when_no_cache_folder_can_be_written(tmp_path):
     blocked.touch()
     code = (
         f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n"
-        "import numpy as np; from blacklight.kernels.coarse import distances as f\n"
-        "print(f.stats.cache_path, f(np.zeros(8, 'u8'), np.ones(8, 'u8')))"
+        "import numpy as np; from blacklight.kernels.index import find_queries as f\n"
+        "print(f.stats.cache_path, f(np.full(8, 1 << 24, 'u4'), np.ones(0, 'i8')))"
     )
     folder = str(blocked / "cache")
-    assert (
-        run_python(code, HOME=folder, XDG_CACHE_HOME=folder, NUMBA_CACHE_DIR=folder).strip() == "None [[8]]"
-    )
+    assert run_python(code, HOME=folder, XDG_CACHE_HOME=folder, NUMBA_CACHE_DIR=folder).strip() == "None 8"
 
 
 def test_kernel_releases_the_gil():
@@ -195,6 +219,20 @@ def test_kernel_releases_the_gil():
         sys.setswitchinterval(interval)
         worker.join()
     assert finished
+
+
+@settings(max_examples=20)
+@given(
+    st.lists(st.sampled_from([(9, 9, 3), (9, 9, 3), (27, 9), (300, 300), "float"]), min_size=2, max_size=30),
+    st.booleans(),
+)
+def test_a_batch_has_the_sketches_of_its_queries(shapes, by_rows):
+    rng = np.random.default_rng(0)
+    queries = [
+        rng.random(99) * 255 if s == "float" else rng.integers(0, 256, s, dtype=np.uint8) for s in shapes
+    ]
+    sketcher = Sketcher(Rows() if by_rows else Values(), Parameters(window=4), b"k")
+    assert sketcher.sketch_all(queries).tolist() == np.concatenate([*map(sketcher.sketch, queries)]).tolist()
 
 
 def test_slow_batches_are_spread_over_threads(monkeypatch):

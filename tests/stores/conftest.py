@@ -31,7 +31,8 @@ def _empty_history(request, kind):
     if kind == "sqlite":
         return f"sqlite:///{request.getfixturevalue('tmp_path')}/history.db?timeout=30"
     servers = request.getfixturevalue("redis_server" if kind == "redis" else "redis_cluster")
-    return servers.uri(namespace=uuid.uuid4().hex, timeout=30)
+    options = {"index": "worker"} if kind == "cluster-log" else {}
+    return servers.uri(namespace=uuid.uuid4().hex, timeout=30, **options)
 
 
 @pytest.fixture(params=["memory", "sqlite", "redis", "cluster"])

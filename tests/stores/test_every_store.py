@@ -14,7 +14,8 @@ import pytest
 from store_support import FORK, KEY, forked, in_batches, mixed_traffic, near, picture, pictures
 
 from blacklight import ConfigError, Detector, InvalidQuery
-from blacklight.stores.base import DEPTH, RECENT
+from blacklight.rules.crowds import RECENT
+from blacklight.rules.overlap import DEPTH
 
 
 @pytest.mark.parametrize(
@@ -138,11 +139,10 @@ def race(detector, barrier, variant, rounds=25):
     return verdicts
 
 
-def assert_at_most_one_passes(results, uri, profile):
+def assert_at_most_one_passes(results, uri):
     passes = [sum(not verdict.flagged for verdict in verdicts) for verdicts in zip(*results, strict=True)]
-    # Where the matching is not one step, each of them may see the other.
-    one_step = not uri.startswith("redis") or ("cluster:" not in uri and profile == "standard")
-    assert set(passes) <= ({1} if one_step else {0, 1})
+    # On a cluster the matching is not one step, so each of them may see the other.
+    assert set(passes) <= ({0, 1} if "cluster:" in uri else {1})
     ids = sorted(verdict.query_id for verdicts in results for verdict in verdicts)
     assert ids == list(range(1, len(ids) + 1))
 
@@ -151,7 +151,7 @@ def test_of_near_duplicates_from_several_threads_at_most_one_passes(make, any_ur
     detector, barrier = make(any_uri, profile=profile), threading.Barrier(4)
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda variant: race(detector, barrier, variant), range(4)))
-    assert_at_most_one_passes(results, any_uri, profile)
+    assert_at_most_one_passes(results, any_uri)
 
 
 def test_of_near_duplicates_from_several_processes_at_most_one_passes(make, shared_uri, profile):
@@ -164,7 +164,7 @@ def test_of_near_duplicates_from_several_processes_at_most_one_passes(make, shar
 
     with contextlib.ExitStack() as stack:
         waiting = [stack.enter_context(forked(worker, variant)) for variant in range(3)]
-        assert_at_most_one_passes([result() for result in waiting], shared_uri, profile)
+        assert_at_most_one_passes([result() for result in waiting], shared_uri)
 
 
 @pytest.mark.parametrize("flagged", [False, True])
@@ -218,10 +218,9 @@ def test_workers_share_the_key_through_the_environment_or_a_file(tmp_path):
     ("change", "named"),
     [
         ({"key": "another key, just as long as the first"}, "the key"),
-        ({"threshold": 20}, "threshold"),
         ({"window": 30}, "window"),
         ({"profile": "hardened"}, "profile"),
-        ({"repeats": "flag", "fail_open": True}, "repeats"),
+        ({"hashes": 40, "fail_open": True}, "hashes"),
     ],
 )
 def test_a_mismatch_is_refused_at_start_and_harms_nothing(make, shared_uri, change, named):

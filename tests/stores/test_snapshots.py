@@ -62,11 +62,12 @@ def test_any_damage_is_refused_and_the_history_is_kept(make, saved):
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
-        (b'"entries": 2', b'"entries": 3', "do not agree"),
+        (struct.pack("<qq", 2, 1), struct.pack("<qq", 3, 1), "do not agree"),
         (b'"last_id": 2', b'"last_id": 1', "do not agree"),
-        (b'"signature"', b'"signatory"', "do not agree"),
-        (struct.pack("<qq", 1, 2), struct.pack("<qq", 2, 1), "do not agree"),
-        (b"history\n\1", b"history\n\2", "format 2"),
+        (b'"charter"', b'"chapter"', "do not agree"),
+        (struct.pack("<qq", 2, 1), struct.pack("<qq", 2, 2), "do not agree"),
+        (struct.pack("<I", 0x04000032), struct.pack("<I", 0x04000033), "do not agree"),
+        (b"history\n\2", b"history\n\3", "format 3"),
     ],
 )
 def test_a_right_checksum_is_not_enough(make, saved, old, new, named):

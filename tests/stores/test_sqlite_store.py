@@ -31,7 +31,7 @@ def test_the_key_is_not_written(make, tmp_path):
     assert KEY.encode() not in everything and KEY.encode().hex().encode() not in everything
 
 
-@pytest.mark.parametrize("content", ["text", "another database", "a newer format", "no signature"])
+@pytest.mark.parametrize("content", ["text", "another database", "a newer format", "a damaged log"])
 def test_a_file_that_cannot_be_used_is_refused_and_left_alone(make, tmp_path, content):
     path = tmp_path / "history.db"
     if content == "text":
@@ -40,9 +40,11 @@ def test_a_file_that_cannot_be_used_is_refused_and_left_alone(make, tmp_path, co
         run_sql(path, "CREATE TABLE customers (name)")
     else:
         make(f"sqlite:///{path}").close()
-        run_sql(path, "PRAGMA user_version = 2" if content == "a newer format" else "DELETE FROM detector")
+        run_sql(
+            path, "PRAGMA user_version = 3" if content == "a newer format" else "UPDATE log SET data = x'00'"
+        )
     before = path.read_bytes()
-    with pytest.raises(ConfigError, match=r"not a Blacklight history|format 2|damaged"):
+    with pytest.raises(ConfigError, match=r"not a Blacklight history|format 3|damaged"):
         make(f"sqlite:///{path}", fail_open=True)
     assert path.read_bytes() == before
 

@@ -115,7 +115,7 @@ def test_a_killed_worker_loses_no_acknowledged_query_from_sqlite(make, tmp_path,
 def test_a_full_disk_is_a_clean_error_and_loses_nothing(make, tmp_path):
     detector = make(f"sqlite:///{tmp_path}/history.db")
     detector.check(picture(1))
-    detector._store._file._connection.execute("PRAGMA max_page_count = 1")
+    detector._history._store._file._connection.execute("PRAGMA max_page_count = 1")
     with pytest.raises(StoreUnavailable, match="full"):
         detector.check_batch(pictures(50))
     assert len(detector) == 1

@@ -1,24 +1,30 @@
--- Write outcomes into the ledger. When two workers decided the same entry, a flag wins.
+-- Replace the items after the newest summary with a new one, and drop the summaries that are dead.
 --
--- KEYS: the ledger.  ARGV: epoch, and for each entry its digest, number and outcome.
--- Returns the outcomes that now stand, a byte each.
-local ROW, DECISION = '<ddB', '<c8dB'
-if redis.call('HGET', KEYS[1], 'epoch') ~= ARGV[1] then
-  return redis.error_reply('LOST the history was lost during the check')
+-- KEYS: the log.  ARGV: the newest summary's position, the new one's, its member, the position to keep from.
+-- Returns the positions whose attachments are no longer needed.
+local log, previous, position, member, keep_from = KEYS[1], ARGV[1], ARGV[2], ARGV[3], ARGV[4]
+
+local there = redis.call('ZRANGEBYSCORE', log, position, position)[1]
+if there == member then
+  return {}
+end
+if not there or (redis.call('ZRANGEBYSCORE', log, 0, 0)[1] or '0') ~= previous then
+  return {tonumber(position)}
 end
 
-local outcomes, at = {}, 1
-while at <= #ARGV[2] do
-  local digest, number, outcome
-  digest, number, outcome, at = struct.unpack(DECISION, ARGV[2], at)
-  local row = redis.call('HGET', KEYS[1], digest)
-  if row then
-    local stored_number, first_id, stored_outcome = struct.unpack(ROW, row)
-    if stored_number == number then
-      outcome = math.max(outcome, stored_outcome)
-      redis.call('HSET', KEYS[1], digest, struct.pack(ROW, number, first_id, outcome))
-    end
-  end
-  outcomes[#outcomes + 1] = string.char(outcome)
+redis.call('ZADD', log, position, member)
+redis.call('ZREM', log, there)
+redis.call('ZREMRANGEBYSCORE', log, '(' .. previous, '(' .. position)
+local unused = {}
+for _, dead in ipairs(redis.call('ZRANGEBYSCORE', log, '(0', '(' .. keep_from)) do
+  local kind, at = struct.unpack('<c1d', dead)
+  unused[#unused + 1] = kind == 'a' and at or nil
 end
-return table.concat(outcomes)
+redis.call('ZREMRANGEBYSCORE', log, 0, 0)
+redis.call('ZREMRANGEBYSCORE', log, '(0', '(' .. keep_from)
+local before = redis.call('ZRANGEBYSCORE', log, previous, previous)[1]
+if before and before:sub(1, 1) == 's' then
+  redis.call('ZREM', log, before)
+end
+redis.call('ZADD', log, 0, position)
+return unused

@@ -1,0 +1,85 @@
+"""Recorded queries outside an index, as a snapshot and a settled log hold them.
+
+number of queries (8 bytes) | a stamp for each (id, time, reason: 8 bytes each) | their packed sketches
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..kernels.index import Stamp, find_queries
+from ..sketch import WORD, Packed
+
+MOST_ID = 1 << 62
+_COUNT = np.dtype("<i8")
+_NOWHERE = np.empty(0, np.int64)
+
+
+def stamps_of(ids: ArrayLike, times: ArrayLike = 0, flagged_by: ArrayLike = 0) -> NDArray[Any]:
+    stamps = np.empty(len(ids := np.asarray(ids)), Stamp.dtype)
+    stamps["id"], stamps["time"], stamps["flagged_by"] = ids, times, flagged_by
+    return stamps
+
+
+def read_packed(data: bytes | memoryview) -> tuple[Packed, int]:
+    """Sketches from a store, and how many queries they belong to. Raises ValueError if they are damaged."""
+    packed = np.frombuffer(data, WORD)
+    packed = packed if packed.flags.aligned else packed.copy()
+    if (count := find_queries(packed, _NOWHERE)) < 0:
+        raise ValueError("damaged sketches")
+    return packed, count
+
+
+def query_starts(packed: Packed) -> NDArray[np.int64]:
+    """Where each query begins, and then where the last ends."""
+    starts = np.full(1 + find_queries(packed, _NOWHERE), len(packed), np.int64)
+    find_queries(packed, starts)
+    return starts
+
+
+def split(packed: Packed, most_words: int) -> list[Packed]:
+    """Runs of whole queries, of about `most_words` each."""
+    if len(packed) <= most_words:
+        return [packed]
+    starts = query_starts(packed)[:-1]
+    return np.split(packed, starts[1:][np.diff(starts // most_words) > 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Queries in order of arrival. `stamps` has the fields of `Stamp`."""
+
+    stamps: NDArray[Any]
+    packed: Packed
+
+    def after(self, query_id: int) -> Block:
+        """The queries with higher ids."""
+        known = int(np.searchsorted(self.stamps["id"], query_id, side="right"))
+        if known == 0:
+            return self
+        return Block(self.stamps[known:], self.packed[query_starts(self.packed)[known] :])
+
+    def pieces(self) -> list[memoryview]:
+        """The bytes, without a copy."""
+        arrays = np.array([len(self.stamps)], _COUNT), self.stamps, self.packed
+        return [array.view(np.uint8).data for array in arrays]
+
+    def to_bytes(self) -> bytes:
+        return b"".join(self.pieces()) if len(self.stamps) else b""
+
+    @classmethod
+    def from_bytes(cls, data: bytes | memoryview) -> Block:
+        """Raises ValueError if the data is damaged."""
+        view = memoryview(data)
+        count = int.from_bytes(view[: _COUNT.itemsize], "little")
+        end = _COUNT.itemsize + count * Stamp.dtype.itemsize
+        packed, queries = read_packed(view[end:])
+        stamps = np.frombuffer(view[_COUNT.itemsize : end], Stamp.dtype).copy()
+        steps = np.diff(stamps["id"], prepend=0, append=MOST_ID)
+        if not queries == count == len(stamps) or (steps <= 0).any():
+            raise ValueError("damaged stamps")
+        return cls(stamps, packed)

@@ -1,0 +1,198 @@
+"""One worker's entries, and the state of each rule over them. Every verdict is reached here."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..kernels import index as kernels
+from ..kernels.index import DIGEST_DEPTH, PASSED, REPEAT, Check, Entries, Entry, Stamp
+from ..kernels.jit import prepare
+from ..kernels.memory import Pages
+from ..kernels.postings import PostingLists
+from ..kernels.ring import Chunks
+from ..rules import REASONS, Rule
+from ..sketch import MOST_SKETCH_WORDS, WORD, Packed
+from ..verdict import Verdict
+from .block import Block
+from .terms import Limits, Policy
+
+# Memory is made ready for so many words of sketches at a time: about 150 queries.
+_ROOM = 8192
+# A sketch with a digest has at least four words.
+_WORDS_PER_DIGEST = 4
+# Lists hold entry numbers in 32 bits.
+_MOST_QUERIES = 1 << 28
+_VERDICT_SLOTS = [getattr(Verdict, field.name).__set__ for field in dataclasses.fields(Verdict)]
+
+
+class _Step(NamedTuple):
+    """A rule fills its state, and may also judge."""
+
+    rule: Rule[Any]
+    state: Any
+    judge: bool
+
+
+class Index:
+    """Not for several threads at once. Times are in microseconds since 1970."""
+
+    def __init__(self, policy: Policy) -> None:
+        prepare(kernels.admit)
+        self._policy = policy
+        self._states = {type(rule): rule.new_state() for rule in policy.rules}
+        self._own_steps = self._steps(policy)
+        self._digests = PostingLists(1, DIGEST_DEPTH)
+        self._check_pages = Pages((_ROOM + 1) * Check.dtype.itemsize)
+        checks = (Check * (_ROOM + 1)).from_address(self._check_pages.address)
+        self._checks, self._first_check = np.frombuffer(memoryview(checks), Check.dtype), checks[0]
+        self._entries = entries = Entries(digests=self._digests.address, checks=self._check_pages.address)
+        self._address = entries.address
+        self._entry_chunks = Chunks(entries.entries, Entry.dtype.itemsize)
+        self._word_chunks = Chunks(entries.words, WORD.itemsize)
+        self._limits: Limits | None = None
+
+    @property
+    def last_id(self) -> int:
+        return self._entries.last_id
+
+    @last_id.setter
+    def last_id(self, value: int) -> None:
+        self._entries.last_id = value
+
+    def observe(self, packed: Packed, now: int, limits: Limits) -> list[Verdict]:
+        """Number, judge and record these queries."""
+        self._limit(limits, now)
+        at = self._admit(packed, 0, now, 0, self._own_steps)
+        verdicts = self._verdicts()
+        while at < len(packed):
+            at = self._admit(packed, at, now, 0, self._own_steps)
+            verdicts += self._verdicts()
+        return verdicts
+
+    def replay(self, packed: Packed, now: int, limits: Limits, policy: Policy) -> None:
+        """The same for another worker's queries, which are judged by its policy, so that the flags agree."""
+        self._limit(limits, now)
+        at, steps = 0, self._steps(policy)
+        while (at := self._admit(packed, at, now, 0, steps)) < len(packed):
+            pass
+
+    def load(self, block: Block, lowest_id: int = 0) -> None:
+        """Record queries that were judged before, and forget all with an id below `lowest_id`."""
+        collections.deque(self._admit_block(block, lowest_id, self._steps(None)), 0)
+
+    def judge(self, block: Block, lowest_id: int) -> list[Verdict]:
+        """Judge and record queries that are already numbered, and known not to be repeats."""
+        return [v for _ in self._admit_block(block, lowest_id, self._own_steps) for v in self._verdicts()]
+
+    def forget(self) -> None:
+        self._entries.tail = self._entries.head
+
+    def export(self, after: int) -> Block:
+        """The live queries that arrived after a time."""
+        first, end = kernels.first_live(self._address, after, _MOST_QUERIES, 0), self._entries.head
+        stamps = np.empty(self._count_from(first), Stamp.dtype)
+        packed = np.empty(self._entries.words_head - self._entry(first).start if first < end else 0, WORD)
+        return Block(
+            stamps, packed[: kernels.export(self._address, first, end, stamps.view(np.int64), packed)]
+        )
+
+    def census(self, now: int, limits: Limits) -> tuple[int, float | None]:
+        """How many queries these limits leave, and the oldest one's age in seconds."""
+        first = kernels.first_live(self._address, now - limits.lifetime, min(limits.most, _MOST_QUERIES), 0)
+        count = self._count_from(first)
+        return count, max(0, now - self._entry(first).time) / 1e6 if count else None
+
+    def oldest(self) -> Stamp | None:
+        return self._stamp(self._entries.tail)
+
+    def newest(self) -> Stamp | None:
+        return self._stamp(self._entries.head - 1)
+
+    def _steps(self, policy: Policy | None) -> Sequence[_Step]:
+        judging = {type(rule): rule for rule in policy.rules} if policy else {}
+        return [
+            _Step(judging.get(type(own), own), self._states[type(own)], type(own) in judging)
+            for own in self._policy.rules
+        ]
+
+    def _limit(self, limits: Limits, now: int, lowest_id: int = 0) -> None:
+        entries = self._entries
+        entries.cutoff = now - limits.lifetime
+        if limits is not self._limits:
+            self._limits, entries.most, entries.lowest_id = limits, min(limits.most, _MOST_QUERIES), lowest_id
+
+    def _admit(self, packed: Packed, at: int, now: int, stamps: int, steps: Sequence[_Step]) -> int:
+        """Take in as many queries as there is room for, and give the place of the next."""
+        address = self._address
+        end = kernels.admit(address, packed, at, now, stamps)
+        if end == at and self._entries.wanted:
+            self._reserve(max(_ROOM, self._entries.wanted))
+            end = kernels.admit(address, packed, at, now, stamps)
+        for rule, state, judge in steps:
+            rule.apply(state, address, judge)
+        return end
+
+    def _admit_block(self, block: Block, lowest_id: int, steps: Sequence[_Step]) -> Iterator[None]:
+        self._limit(Limits(), 0, lowest_id)
+        at = done = 0
+        while True:
+            at = self._admit(block.packed, at, 0, block.stamps[done:].ctypes.data, steps)
+            done += self._entries.checked
+            yield
+            if at == len(block.packed):
+                return
+
+    def _reserve(self, words: int) -> None:
+        entries = self._entries
+        kept, head = entries.kept, entries.head
+        first_word = self._entry(kept).start if kept < head else entries.words_head
+        self._entry_chunks.cover(kept, head + words)
+        # A sketch that would straddle two chunks goes to the start of the second.
+        self._word_chunks.cover(first_word, entries.words_head + words + 2 * MOST_SKETCH_WORDS)
+        self._digests.reserve(kept, head, words // _WORDS_PER_DIGEST)
+        for state in self._states.values():
+            state.reserve(kept, head, words)
+        entries.room = words
+
+    def _verdicts(self) -> list[Verdict]:
+        count = self._entries.checked
+        if count == 1:
+            check = self._first_check
+            reason = check.reason
+            flagged = self._repeat_is_flagged(check.first) if reason == REPEAT else reason != PASSED
+            return [Verdict(flagged, check.overlap, check.id, check.match_id or None, REASONS[reason])]
+        checks = self._checks[:count]
+        flags, reasons = (checks["flagged"] == 1).tolist(), checks["reason"]
+        if self._entries.repeats:
+            for index in np.flatnonzero(reasons == REPEAT).tolist():
+                flags[index] = self._repeat_is_flagged(int(checks["first"][index]))
+        matches = [match or None for match in checks["match_id"].tolist()]
+        named = [REASONS[reason] for reason in reasons.tolist()]
+        columns = flags, checks["overlap"].tolist(), checks["id"].tolist(), matches, named
+        # Filled in by column, which takes half the time of a frozen dataclass's constructor.
+        verdicts: list[Verdict] = list(map(object.__new__, itertools.repeat(Verdict, count)))
+        for fill, column in zip(_VERDICT_SLOTS, columns, strict=True):
+            collections.deque(map(fill, verdicts, column), 0)
+        return verdicts
+
+    def _repeat_is_flagged(self, original: int) -> bool:
+        return not self._policy.allow_repeats or self._entry(original).flagged_by != PASSED
+
+    def _entry(self, number: int) -> Entry:
+        return Entry.from_address(self._entry_chunks.address(number))
+
+    def _stamp(self, number: int) -> Stamp | None:
+        if not self._entries.tail <= number < self._entries.head:
+            return None
+        entry = self._entry(number)
+        return Stamp(entry.id, entry.time, entry.flagged_by)
+
+    def _count_from(self, first: int) -> int:
+        entries = self._entries
+        return (entries.serial - self._entry(first).serial) % (1 << 32) if first < entries.head else 0

@@ -1,0 +1,66 @@
+"""`memory://`: a history inside one process, which is an index and nothing else."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+
+from ..errors import ConfigError
+from ..sketch import Packed
+from ..verdict import Status, Verdict
+from . import forks
+from .index import Index
+from .terms import Terms
+
+# Tokens have 32 bits, and past this many of them most would be shared by chance.
+_MOST_TOKENS = 1 << 31
+
+
+class MemoryHistory:
+    def __init__(self, terms: Terms) -> None:
+        if terms.limits.most > (most := _MOST_TOKENS // (1 + terms.parameters.hashes)):
+            raise ConfigError(f"max_entries can be at most {most:,} in memory://")
+        self._terms, self._limits = terms, terms.limits
+        self._index = Index(terms.policy)
+        self._lock = threading.Lock()
+        forks.watch(self)
+
+    def observe(self, packed: Packed, count: int) -> list[Verdict]:
+        with self._lock:
+            return self._index.observe(packed, time.time_ns() // 1000, self._limits)
+
+    def status(self) -> Status:
+        with self._lock:
+            return Status(*self._index.census(time.time_ns() // 1000, self._limits), losses=0)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        from .snapshot import Snapshot
+
+        with self._lock:
+            block = self._index.export(time.time_ns() // 1000 - self._limits.lifetime)
+            snapshot = Snapshot(block, self._index.last_id)
+        snapshot.write(path, self._terms)
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Replace all entries. The old ones stay in use until the new ones are whole."""
+        from .snapshot import Snapshot
+
+        snapshot, index = Snapshot.read(path, self._terms), Index(self._terms.policy)
+        too_old = snapshot.block.stamps["id"][: -self._limits.most]
+        index.load(snapshot.block.after(int(too_old.max(initial=0))))
+        index.last_id = snapshot.last_id
+        with self._lock:
+            self._index = index
+
+    def ping(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    def before_fork(self) -> None:
+        self._lock.acquire()
+
+    def after_fork(self, in_child: bool) -> None:
+        self._lock.release()

@@ -1,0 +1,182 @@
+"""What the shared histories have in common: callers take turns, and those who wait share a round trip."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..errors import StoreUnavailable
+from ..sketch import Packed
+from ..verdict import Status, Verdict
+from . import forks
+from .charter import Warnings
+from .terms import Terms
+
+# After a failure that took longer than this, one caller at a time waits for the store, and the others give
+# up after this long.
+_PATIENCE = 0.05
+_log = logging.getLogger("blacklight")
+
+
+@dataclass(eq=False)
+class _Checks:
+    packed: Packed
+    count: int
+    result: Future[list[Verdict]] = field(default_factory=Future)
+
+
+@dataclass(eq=False)
+class _Errand:
+    work: Callable[[], Any]
+    result: Future[Any] = field(default_factory=Future)
+
+
+_Job: TypeAlias = _Checks | _Errand
+
+
+class SharedHistory(ABC):
+    """Safe to share between threads, and on both sides of a fork. Subclasses get one call at a time."""
+
+    def __init__(self, terms: Terms, place: str) -> None:
+        self._terms, self._place = terms, place
+        self._warnings = Warnings(terms.member, place)
+        self._losses = 0
+        self._reset_turns()
+        forks.watch(self)
+
+    @abstractmethod
+    def _observe(self, packed: Packed) -> list[Verdict]: ...
+
+    @abstractmethod
+    def _census(self) -> tuple[int, float | None]: ...
+
+    @abstractmethod
+    def _ping(self) -> None:
+        """Write to the store as a check would, and look for losses."""
+
+    @abstractmethod
+    def _disconnect(self) -> None: ...
+
+    def submit(self, packed: Packed, count: int) -> Future[list[Verdict]]:
+        """If the store is free, the work is done at once. Otherwise it joins the next round trip."""
+        return self._submit(_Checks(packed, count))
+
+    def observe(self, packed: Packed, count: int) -> list[Verdict]:
+        return self.submit(packed, count).result()
+
+    def status(self) -> Status:
+        entries, oldest_age = self._submit(_Errand(self._census)).result()
+        return Status(entries, oldest_age, self._losses)
+
+    def ping(self) -> None:
+        self._submit(_Errand(self._ping)).result()
+
+    def close(self) -> None:
+        with self._working:
+            self._disconnect()
+
+    def before_fork(self) -> None:
+        # Neither a socket nor SQLite's belief that it holds file locks may pass to the child.
+        self._working.acquire()
+        self._disconnect()
+
+    def after_fork(self, in_child: bool) -> None:
+        if in_child:
+            # The threads that were waiting do not exist here.
+            self._reset_turns()
+        else:
+            self._working.release()
+
+    def _report_loss(self, how: str) -> None:
+        self._losses += 1
+        _log.warning(
+            "the history in %s has lost queries: %s. Attacks under way may get a fresh start",
+            self._place,
+            how,
+        )
+
+    def _reset_turns(self) -> None:
+        self._working, self._turn = threading.Lock(), threading.Condition(threading.Lock())
+        self._waiting: list[_Job] = []
+        self._busy = False
+        self._silence: str | None = None
+
+    def _submit(self, job: _Job) -> Future[Any]:
+        # A job that is running cannot be cancelled under the thread that will finish it.
+        job.result.set_running_or_notify_cancel()
+        with self._turn:
+            if self._silence and not self._turn.wait_for(
+                lambda: not (self._busy and self._silence), _PATIENCE
+            ):
+                raise StoreUnavailable(self._silence)
+            if self._busy:
+                self._waiting.append(job)
+                return job.result
+            self._busy = True
+        try:
+            self._run([job])
+        finally:
+            # This caller has its answer, so those who came meanwhile are left to a thread.
+            if jobs := self._next():
+                self._hand_over(jobs)
+        return job.result
+
+    def _hand_over(self, jobs: Sequence[_Job]) -> None:
+        try:
+            threading.Thread(target=self._drain, args=[jobs], name="blacklight-store").start()
+        except RuntimeError:
+            # No thread can be had, as when the interpreter is shutting down.
+            self._drain(jobs)
+
+    def _drain(self, jobs: Sequence[_Job]) -> None:
+        while jobs:
+            self._run(jobs)
+            jobs = self._next()
+
+    def _next(self) -> Sequence[_Job]:
+        with self._turn:
+            jobs, self._waiting = self._waiting, []
+            if self._silence:
+                _fail(jobs, StoreUnavailable(self._silence))
+                jobs = []
+                self._turn.notify_all()
+            self._busy = bool(jobs)
+        return jobs
+
+    def _run(self, jobs: Sequence[_Job]) -> None:
+        started = time.monotonic()
+        try:
+            with self._working:
+                self._check([job for job in jobs if isinstance(job, _Checks)])
+                for job in jobs:
+                    if isinstance(job, _Errand):
+                        job.result.set_result(job.work())
+            self._silence = None
+        except Exception as error:
+            slow = isinstance(error, StoreUnavailable) and time.monotonic() - started > _PATIENCE
+            self._silence = str(error) if slow else None
+            _fail(jobs, error)
+        except BaseException:
+            _fail(jobs, StoreUnavailable("the check was interrupted"))
+            raise
+
+    def _check(self, jobs: Sequence[_Checks]) -> None:
+        if jobs:
+            verdicts, start = self._observe(np.concatenate([job.packed for job in jobs])), 0
+            for job in jobs:
+                job.result.set_result(verdicts[start : start + job.count])
+                start += job.count
+
+
+def _fail(jobs: Sequence[_Job], error: Exception) -> None:
+    for job in jobs:
+        if not job.result.done():
+            job.result.set_exception(error)

@@ -1,0 +1,71 @@
+"""What a rule is. docs/development.md says how to add one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Generic, Protocol, TypeVar
+
+from ..sketch import Part, Sketch
+
+# The values of `Verdict.reason`. Their positions are stored, so a new one goes at the end.
+REASONS = (None, "repeat", "overlap", "near", "crowd")
+
+
+class State(Protocol):
+    """What a kind of rule keeps of the entries, whatever its thresholds: lists, codes, counts."""
+
+    def reserve(self, tail: int, head: int, words: int) -> None:
+        """Make room for sketches of so many more words. Entries before `tail` are not asked for again."""
+
+
+S = TypeVar("S", bound=State)
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """A live entry, as a specification sees it."""
+
+    query_id: int
+    sketch: Sketch
+    reason: str | None
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a rule found of one sketch. Without a reason, the sketch passes."""
+
+    reason: str | None = None
+    match_id: int | None = None
+    overlap: int = 0
+
+
+class Rule(ABC, Generic[S]):
+    """A reason to flag a query. A subclass is a frozen dataclass of thresholds, and knows nothing of stores.
+
+    Attributes:
+        listed: For a rule that can run on Redis Cluster, the parts whose tokens lead to every entry that it
+            compares, and how many of each token's newest entries it reads. None if it cannot run there.
+        recent: How many of the latest entries it also compares there, by their codes alone.
+    """
+
+    listed: ClassVar[Mapping[Part, int] | None] = None
+    recent: ClassVar[int] = 0
+
+    @abstractmethod
+    def new_state(self) -> S:
+        """An empty state, with the rule's kernels compiled."""
+
+    @abstractmethod
+    def apply(self, state: S, entries: int, judge: bool) -> None:
+        """The compiled rule. `entries` is the address of the `kernels.index.Entries` that admitted a batch.
+
+        For each of its checks in turn: if `judge` is set and the query is not yet flagged, compare its
+        sketches with the entries from `check.floor` on. Then add them to the state. Rules take turns on a
+        whole batch, so `Entry.flagged_by` is final only for this rule and those before it.
+        """
+
+    @abstractmethod
+    def specify(self, sketch: Sketch, earlier: Sequence[Earlier]) -> Evidence:
+        """The same in plain Python, given the live entries, oldest first. Tests hold `apply` to this."""

@@ -1,0 +1,176 @@
+"""The paper's rule: a query is flagged when it shares more than a threshold of hashes with one earlier query.
+
+The search is bounded. It reads the newest entry of each hash's list, which settles most queries of an attack;
+then GLANCE entries, which usually rule out a match; and only then DEPTH, of which SHORTLIST are compared.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..kernels.index import REPEAT, Entries, check_of, entries_at, flag, part
+from ..kernels.jit import helper, inline, kernel, prepare
+from ..kernels.memory import Pointer, longs_at
+from ..kernels.postings import (
+    VOTE_SHIFT,
+    PostingLists,
+    Postings,
+    add,
+    count_votes,
+    entry_of,
+    list_of,
+    postings_at,
+    read,
+    search,
+    take_best,
+)
+from ..sketch import Part, Sketch
+from .base import REASONS, Earlier, Evidence, Rule
+
+GLANCE = 4
+DEPTH = 32
+SHORTLIST = 8
+_OVERLAP, _HASHES = REASONS.index("overlap"), int(Part.HASHES)
+# Set in the ballot of an entry that could match, which puts it ahead of all others.
+_HOPEFUL = 1 << 48
+_NONE = -1
+
+
+@dataclass(frozen=True, kw_only=True)
+class OverlapRule(Rule[PostingLists]):
+    """A fingerprint of fewer than `hashes` hashes has its threshold scaled down with it."""
+
+    hashes: int
+    threshold: int
+
+    listed: ClassVar[Mapping[Part, int]] = {Part.HASHES: DEPTH}
+
+    def new_state(self) -> PostingLists:
+        prepare(_apply)
+        return PostingLists(self.hashes, DEPTH)
+
+    def apply(self, state: PostingLists, entries: int, judge: bool) -> None:
+        _apply(entries, state.address, self.hashes, self.threshold, judge)
+
+    def specify(self, sketch: Sketch, earlier: Sequence[Earlier]) -> Evidence:
+        ours, held = set(sketch[Part.HASHES].tolist()), [set(e.sketch[Part.HASHES].tolist()) for e in earlier]
+        lists = [[n for n in reversed(range(len(held))) if token in held[n]] for token in ours]
+
+        def enough(shared: int, size: int = len(ours)) -> bool:
+            return shared * self.hashes > self.threshold * size
+
+        def votes(depth: int) -> list[tuple[int, int]]:
+            counts = Counter(number for numbers in lists for number in numbers[:depth])
+            return sorted(((count, number) for number, count in counts.items()), reverse=True)
+
+        def compare(number: int) -> Evidence:
+            shared = len(ours & held[number])
+            if enough(shared, max(len(ours), len(held[number]))):
+                return Evidence("overlap", earlier[number].query_id, shared)
+            return Evidence(overlap=shared)
+
+        if not any(lists):
+            return Evidence()
+        count, leader = votes(1)[0]
+        if enough(count) and compare(leader).reason:
+            return compare(leader)
+        count, leader = votes(GLANCE)[0]
+        if not enough(count + sum(len(numbers) >= GLANCE for numbers in lists)):
+            return compare(leader)
+        # A list that was not read to its end may hold an older entry too.
+        ends = [numbers[DEPTH - 1] for numbers in lists if len(numbers) >= DEPTH]
+        ranked = sorted(
+            votes(DEPTH), key=lambda vote: not enough(vote[0] + sum(vote[1] < end for end in ends))
+        )
+        shortlist = [compare(number) for _, number in ranked[:SHORTLIST]]
+        return max(shortlist, key=lambda evidence: (evidence.reason is not None, evidence.overlap))
+
+
+@helper
+def _compare(
+    entries: Entries, ours: Pointer, size: int, number: int, hashes: int, threshold: int
+) -> tuple[int, int]:
+    """How many hashes an entry shares with ours, and the entry if it matches."""
+    theirs, their_size = part(entries, number, _HASHES)
+    shared = here = there = 0
+    while (here < size) & (there < their_size):
+        mine, other = ours[here], theirs[there]
+        shared, here, there = shared + (mine == other), here + (mine <= other), there + (other <= mine)
+    larger = size if size > their_size else their_size
+    return shared, number if shared * hashes > threshold * larger else _NONE
+
+
+@inline
+def _full_lists(postings: Postings, depth: int) -> int:
+    """How many lists were read to `depth`. The last entry of each goes to `postings.active`."""
+    count = 0
+    for index in range(postings.count):
+        one = list_of(postings, index)
+        if one.length == depth:
+            longs_at(postings.active)[count] = longs_at(one.entries)[depth - 1]
+            count += 1
+    return count
+
+
+@inline
+def _best_match(
+    entries: Entries, postings: Postings, ours: Pointer, size: int, hashes: int, threshold: int
+) -> tuple[int, int]:
+    """The overlap, and the entry that matches, if any."""
+    needed = threshold * size // hashes + 1
+    read(postings, 1)
+    count = count_votes(postings)
+    if count == 0:
+        return 0, _NONE
+    leader = take_best(postings, count)
+    if leader >> VOTE_SHIFT >= needed:
+        overlap, match = _compare(entries, ours, size, entry_of(postings, leader), hashes, threshold)
+        if match != _NONE:
+            return overlap, match
+
+    read(postings, GLANCE)
+    leader = take_best(postings, count_votes(postings))
+    if (leader >> VOTE_SHIFT) + _full_lists(postings, GLANCE) < needed:
+        return _compare(entries, ours, size, entry_of(postings, leader), hashes, threshold)
+
+    read(postings, DEPTH)
+    count, full = count_votes(postings), _full_lists(postings, DEPTH)
+    ballots, ends = longs_at(postings.ballots), longs_at(postings.active)
+    for index in range(count):
+        most = ballots[index] >> VOTE_SHIFT
+        if most + full >= needed:
+            for end in range(full):
+                most += entry_of(postings, ballots[index]) < ends[end]
+            ballots[index] |= _HOPEFUL * (most >= needed)
+    overlap, match = 0, _NONE
+    for _ in range(count if count < SHORTLIST else SHORTLIST):
+        ballot = take_best(postings, count)
+        if ballot < _HOPEFUL and (match != _NONE or (ballot >> VOTE_SHIFT) + full <= overlap):
+            break
+        shared, matched = _compare(entries, ours, size, entry_of(postings, ballot), hashes, threshold)
+        if (matched != _NONE, shared) > (match != _NONE, overlap):
+            overlap, match = shared, matched
+    return overlap, match
+
+
+@kernel("int64", "int64", "int64", "int64", "boolean")
+def _apply(entries_address: int, postings_address: int, hashes: int, threshold: int, judge: bool) -> None:
+    entries, postings = entries_at(entries_address), postings_at(postings_address)
+    for index in range(entries.checked):
+        check = check_of(entries, index)
+        if check.reason == REPEAT:
+            check.overlap = part(entries, check.first, _HASHES)[1]
+        for number in range(check.first, check.first + check.count * judge):
+            ours, size = part(entries, number, _HASHES)
+            if not check.flagged and search(postings, ours, size, check.floor):
+                overlap, match = _best_match(entries, postings, ours, size, hashes, threshold)
+                if match != _NONE:
+                    flag(entries, check, _OVERLAP, match)
+                if match != _NONE or overlap > check.overlap:
+                    check.overlap = overlap
+        for number in range(check.first, check.first + check.count):
+            ours, size = part(entries, number, _HASHES)
+            add(postings, ours, size, number)
