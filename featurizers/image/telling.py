@@ -14,7 +14,9 @@ from .arrays import BAND_PIXELS, Pixels
 # A pixel this far from the usual colour stands out from it. Under _FAINTEST, it is lost in the quantum.
 _CONTRAST = 32
 _FAINTEST = 4
-_GAINS = (1, 4, 16, 64)
+# Few gains, since readings match only under the same one.
+_GAINS = (4, 16, 48, 127)
+_RAISED_CONTRAST = 96
 # With fewer edges than these, a fingerprint is filled up with windows of plain background.
 _FEWEST_EDGES = 12
 _PIXELS_PER_EDGE = 2000
@@ -23,10 +25,10 @@ _PIXELS_PER_EDGE = 2000
 def telling_form(pixels: Pixels) -> Pixels | None:
     """The reading, with its contrast raised if it needs that. None if it shows next to nothing."""
     usual, distances = _distances(pixels)
+    if _shows_enough(distances >= _CONTRAST):
+        return pixels
     for gain in _GAINS:
-        if _shows_enough(distances * gain >= _CONTRAST):
-            if gain == 1:
-                return pixels
+        if _shows_enough(distances * gain >= _RAISED_CONTRAST):
             raised: Pixels = (128 + gain * (pixels - usual)).clip(0, 255).astype(np.uint8)
             return raised
     return None
