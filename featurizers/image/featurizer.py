@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from blacklight.logs import Record
 
 _UINT8 = np.dtype(np.uint8)
+# However small a frame is, reaching it takes as long as decoding about this many pixels.
+_FRAME_COST = 2000
 
 
 class Decoded(NamedTuple):
@@ -149,7 +151,8 @@ class ImageFeaturizer(Featurizer):
         if isinstance(query, Image.Image):
             return count_pixels(query.height, query.width, pipeline.max_pixels)
         if (data := encoded_bytes(query)) is not None:
-            return measure(data, pipeline).pixels
+            extent = measure(data, pipeline)
+            return max(extent.pixels, min(pipeline.max_pixels, (extent.frames - 1) * _FRAME_COST))
         height, width, _ = channels_last(as_array(query), pipeline.size, pipeline.max_pixels).shape
         return int(height * width)
 

@@ -21,6 +21,20 @@ def digits():
     return mnist_data()[0][::25].reshape(-1, 28, 28).astype(np.uint8)
 
 
+@functools.cache
+def photographs():
+    """Detailed tiles of 48 pixels a side, from the two photographs that come with scikit-learn."""
+    from sklearn.datasets import load_sample_images
+
+    tiles = [
+        photo[top : top + 48, left : left + 48]
+        for photo in load_sample_images().images
+        for top in range(0, 379, 48)
+        for left in range(0, 592, 48)
+    ]
+    return [tile for tile in tiles if tile[..., 1].std() > 30][:50]
+
+
 def encoded(image, kind="PNG", **options):
     stream = io.BytesIO()
     (image if isinstance(image, Image.Image) else Image.fromarray(image)).save(stream, kind, **options)

@@ -76,6 +76,12 @@ def tiled_tiff(side):
 
 
 TINY_FRAME = b"," + struct.pack("<HHHHB", 0, 0, 1, 1, 0) + b"\2\2\x44\1\0"
+
+
+def test_many_tiny_frames_are_not_cheap():
+    assert get_featurizer("image").cost(encoded(GREY[:1, :1], "GIF")[:-1] + TINY_FRAME * 5000) == 10**7
+
+
 HOSTILE = {
     "a growing GIF": (growing_gif(13_000), "13000x13000"),
     "a huge WebP": (flat_webp(16_000), "128 megapixels"),
