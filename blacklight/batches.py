@@ -20,7 +20,7 @@ def is_batch(batch: Any) -> bool:
     kind = type(batch)
     if kind is list:
         return True
-    if isinstance(batch, str | bytes | bytearray | memoryview | Mapping) or hasattr(kind, "read"):
+    if isinstance(batch, str | bytes | bytearray | memoryview | Mapping | type) or hasattr(kind, "read"):
         return False
     if hasattr(batch, "shape"):
         return len(batch.shape) > 0

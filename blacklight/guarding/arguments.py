@@ -20,7 +20,7 @@ Place = tuple[Any, ...]
 LABEL_NAMES = frozenset({"candidate_labels", "labels", "classes", "class_names", "hypothesis_template"})
 _LONGEST_PHRASE = 48
 _MOST_NUMBERS = 16
-_WORD = re.compile(rf"[\w.:+-]{{0,{_LONGEST_PHRASE}}}", re.ASCII)
+_WORD = re.compile(rf"[\w./:+-]{{0,{_LONGEST_PHRASE}}}", re.ASCII)
 _LOCATION = re.compile(r"[/\\]|\.[a-zA-Z]\w{1,3}$")
 
 

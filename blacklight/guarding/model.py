@@ -148,7 +148,11 @@ class GuardedModel:
         return self._names[method]
 
     def _answer(self, method: str | None, /, *arguments: Any, **options: Any) -> Any:
-        answer, call = self._method(method), Call(arguments, options)
+        answer = self._method(method)
+        if len(arguments) == 1 and not options and self._finder.is_plain(arguments[0]):
+            self._admit(self._verdicts(arguments[0]))
+            return answer(*arguments)
+        call = Call(arguments, options)
         if any(map(is_stream, (*arguments, *options.values()))):
             names = self._parameters(method)
             main = self._finder.main(call.arguments(names), names)
@@ -157,7 +161,7 @@ class GuardedModel:
                 return call.replaced(main.place, checked).make(answer)
             if is_stream(main.value):
                 call = call.replaced(main.place, list(main.value))
-        self._admit(call, method)
+        self._admit(self._check(call, method)[1])
         return call.make(answer)
 
     def _streams(self, answer: Any, batch: Any) -> bool:
@@ -175,11 +179,10 @@ class GuardedModel:
                 "leave num_workers at 0, or use a shared store"
             )
         for query in main.value:
-            self._admit(call.replaced(main.place, [query]), method)
+            self._admit(self._check(call.replaced(main.place, [query]), method)[1])
             yield query
 
-    def _admit(self, call: Call, method: str | None) -> None:
-        _, verdicts = self._check(call, method)
+    def _admit(self, verdicts: list[Verdict]) -> None:
         if not self._monitor and any(verdict.flagged for verdict in verdicts):
             raise QueryRejected(verdicts)
 
@@ -198,14 +201,10 @@ class GuardedModel:
         further = self._not_yet_seen(found.further) if found.queries else []
         queries = [*found.queries, *(each.query for each in further)]
         try:
-            checked = self._watch(queries) if self._monitor else self._detector.check_batch(queries)
+            checked = self._verdicts(queries)
         except InvalidQuery:
             self._blame(further)
             raise
-        if self._on_flag is not None:
-            for verdict in checked:
-                if verdict.flagged:
-                    self._on_flag(verdict)
         verdicts = checked[: len(found.queries)]
         for each, verdict in zip(further, checked[len(verdicts) :], strict=True):
             if verdict.flagged:
@@ -216,6 +215,14 @@ class GuardedModel:
                     self._shared_texts.clear()
                 self._shared_texts.add(each.query)
         return found, verdicts
+
+    def _verdicts(self, queries: Any) -> list[Verdict]:
+        verdicts = self._watch(queries) if self._monitor else self._detector.check_batch(queries)
+        if self._on_flag is not None:
+            for verdict in verdicts:
+                if verdict.flagged:
+                    self._on_flag(verdict)
+        return verdicts
 
     def _not_yet_seen(self, further: list[Further]) -> list[Further]:
         return [each for each in further if not (_is_shared_text(each) and each.query in self._shared_texts)]
@@ -228,7 +235,7 @@ class GuardedModel:
             except InvalidQuery as error:
                 raise refusal(each.name, str(error)) from error
 
-    def _watch(self, queries: list[Any]) -> list[Verdict]:
+    def _watch(self, queries: Any) -> list[Verdict]:
         """In a roll-out, a query that cannot be checked is reported and must not break the service."""
         try:
             return self._detector.check_batch(queries)

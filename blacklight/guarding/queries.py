@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import numbers
 from collections.abc import Collection, Mapping, Sequence
@@ -27,6 +28,8 @@ from .preprocessing import TOKEN_COMPANIONS, TOKEN_IDS, Normalisation, Tokenisat
 
 # However short it is, this is the second half of a query.
 _PAIR = "text_pair"
+# A longer list of single words may be a text that has been split.
+_MOST_OPTIONS = 8
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,14 @@ class Finder:
     preprocessing: Normalisation | Tokenisation | None
     unchecked: Collection[str | int]
     for_pipeline: bool
+
+    def is_plain(self, value: Any) -> bool:
+        """Whether this is a batch as `check_batch` takes it, so that nothing need be found in it."""
+        if self.preprocessing is not None or self.unchecked:
+            return False
+        if type(value) is np.ndarray and not self.featurizer.takes_rows:
+            return value.ndim > 0 and not self._is_single(value)
+        return type(value) is list and all(type(query) is str for query in value)
 
     def main(self, arguments: Sequence[Argument], names: Sequence[str] = ()) -> Argument:
         """The argument that is the batch: the first by position, or else the keyword most like one."""
@@ -173,7 +184,7 @@ class Finder:
     def _as_row(self, query: Any) -> Any:
         takes_text = self.featurizer.takes_text
         if isinstance(query, Mapping):
-            # The numbers beside a text are labels, ids and missing values.
+            # Beside a text, numbers and dates are labels, ids and the like.
             return {
                 name: value
                 for name, value in query.items()
@@ -246,6 +257,8 @@ class Finder:
         is_half = has_rows or (name == _PAIR and len(texts) == 1)
         is_half |= found.single and alone and bool(doubtful) and name not in LABEL_NAMES
         if not is_half:
+            if len(texts) - len(doubtful) > _MOST_OPTIONS and name not in LABEL_NAMES:
+                doubtful.append(" ".join(text for text in texts if is_option(text, name, takes_text)))
             found.further += [Further(name, text, None) for text in doubtful]
         elif self.featurizer.takes_rows:
             halves = texts if has_rows else texts * count
@@ -269,7 +282,8 @@ def _has_rows(argument: Argument, found: Found) -> bool:
 
 
 def _is_no_text(value: Any) -> bool:
-    return is_scalar(value) or type(value).__name__ in ("NAType", "NaTType")
+    is_time = isinstance(value, datetime.date | datetime.time | datetime.timedelta)
+    return is_scalar(value) or is_time or type(value).__name__ == "NAType"
 
 
 def _starts_with_number(value: Any) -> bool:

@@ -65,7 +65,8 @@ CARRIERS = {
     "a pair's second half": lambda text: {"text_pair": text},
     "any keyword": lambda text: {"context": text},
     "a list": lambda text: {"contexts": [text]},
-    "a list among fresh texts": lambda text: {"examples": [text, f"{hash(text)} {hash(text) // 7}"]},
+    "a list among fresh texts": lambda text: {"examples": [text, OTHER if text == FIRST else THIRD]},
+    "a list of words": lambda text: {"words": text.split()},
     "a nested mapping": lambda text: {"tokenizer_kwargs": {"text_pair": text}},
     "a label": lambda text: {"candidate_labels": ["sport", text]},
     "a template": lambda text: {"hypothesis_template": text + " {}"},
@@ -98,6 +99,8 @@ def test_options_add_nothing_to_the_history():
         "padding": "max_length",
         "weights": [0.2, 0.8],
         "key": len,
+        "dtype": np.float32,
+        "model": "org/name",
         "params": {"lang": "en"},
     }
     for text in (FIRST, OTHER):
@@ -181,7 +184,9 @@ def data_set(columns):
 
 CONTAINERS = {
     "frame": lambda texts: pd.DataFrame({"text": texts}, index=range(len(texts), 0, -1)),
-    "frame with numbers": lambda texts: pd.DataFrame({"id": range(len(texts)), "text": texts, "note": None}),
+    "frame with numbers": lambda texts: pd.DataFrame(
+        {"id": range(len(texts)), "text": texts, "note": None, "at": pd.Timestamp(0)}
+    ),
     "series": lambda texts: pd.Series(texts, name="text"),
     "column of an array": lambda texts: np.array(texts)[:, None],
     "arrow": lambda texts: arrow({"text": texts}),
