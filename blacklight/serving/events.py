@@ -14,8 +14,13 @@ logger = logging.getLogger("blacklight.serving")
 
 def log_event(level: int, event: str, **fields: Any) -> None:
     if logger.isEnabledFor(level):
-        time = datetime.now(UTC).isoformat(timespec="milliseconds")
-        logger.log(level, "%s", json.dumps({"time": time, "event": event, **fields}))
+        logger.log(level, "%s", as_line(event, **fields))
+
+
+def as_line(event: str, **fields: Any) -> str:
+    return json.dumps(
+        {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), "event": event, **fields}
+    )
 
 
 def origin(scope: Scope, *, with_path: bool = True) -> dict[str, Any]:

@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING
 
 from .._extras import require
 from ..verdict import Verdict
+from .history_metrics import HistoryMetrics
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
+
+    from ..detector import Detector
 
 OUTCOMES = ("passed", "flagged", "unreadable", "unavailable", "error", "unchecked", "exempt", "abandoned")
 _SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0)
@@ -18,7 +21,7 @@ _SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.
 class Metrics:
     """No label takes its value from a request, so a client cannot make the series grow."""
 
-    def __init__(self, registry: CollectorRegistry) -> None:
+    def __init__(self, registry: CollectorRegistry, detector: Detector) -> None:
         prometheus = require("prometheus_client", "serve")
         requests = prometheus.Counter(
             "blacklight_requests", "Requests, by what the guard made of them.", ["outcome"], registry=registry
@@ -37,6 +40,7 @@ class Metrics:
             buckets=_SECONDS,
             registry=registry,
         )
+        self.history = HistoryMetrics(detector, registry)
 
     def count_request(self, outcome: str) -> None:
         self._requests[outcome].inc()

@@ -82,9 +82,11 @@ class BlacklightMiddleware:
         self._limits = limits or Limits()
         self._checker = Checker(detector, self._limits)
         self._monitor = monitor
-        self._metrics = None if registry is None else Metrics(registry)
+        self._metrics = None if registry is None else Metrics(registry, detector)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self._metrics is not None:
+            self._metrics.history.start()
         if scope["type"] == "lifespan":
             await self._app(scope, receive, send)
             return

@@ -25,16 +25,17 @@ class Operations:
     ) -> None:
         self._detector = detector
         self._needs_store = needs_store
-        # Its own, since the threads that check may all be busy.
-        self._threads = ThreadPoolExecutor(2, "blacklight-operations")
+        # Their own, since the threads that check may all be busy.
+        self._prober = ThreadPoolExecutor(1, "blacklight-health")
+        self._scraper = ThreadPoolExecutor(1, "blacklight-scrape")
         self._probe: asyncio.Future[bool] | None = None
         self._store_up = Gauge(
             "blacklight_store_up",
-            "Whether the store answered at this scrape.",
+            "Whether the store could record a query at this scrape.",
             registry=registry,
             multiprocess_mode="mostrecent",
         )
-        self._registry = registry
+        self._own = self._registry = registry
         if metrics_dir is not None:
             # Whichever worker gets the scrape adds up the files of all, past ones included.
             self._registry = CollectorRegistry()
@@ -60,14 +61,18 @@ class Operations:
 
     async def _scrape(self) -> bytes:
         self._store_up.set(await self._store_is_up())
-        return await asyncio.get_running_loop().run_in_executor(
-            self._threads, generate_latest, self._registry
-        )
+        return await asyncio.get_running_loop().run_in_executor(self._scraper, self._exposition)
+
+    def _exposition(self) -> bytes:
+        if self._own is not self._registry:
+            # That brings the state of the history in this worker's files up to date.
+            list(self._own.collect())
+        return generate_latest(self._registry)
 
     async def _store_is_up(self) -> bool:
         # Callers share the probe that is under way, or they would queue while the store hangs.
         if self._probe is None or self._probe.done():
-            self._probe = asyncio.get_running_loop().run_in_executor(self._threads, self._ping)
+            self._probe = asyncio.get_running_loop().run_in_executor(self._prober, self._ping)
         return await asyncio.shield(self._probe)
 
     def _ping(self) -> bool:

@@ -56,7 +56,7 @@ class Proxy:
         self._detector = detector
         self._upstream = Upstream(settings.upstream, settings.upstream_timeout, registry)
         self._guarded = BlacklightMiddleware(
-            self._upstream,
+            self._behind_guard,
             detector,
             pass_list=settings.pass_list,
             formats=settings.formats,
@@ -73,10 +73,8 @@ class Proxy:
         self._operations_port = operations_port
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "lifespan":
-            await self._lifespan(receive, send)
         # The port of the socket, which no header can change.
-        elif scope["server"][1] == self._operations_port:
+        if scope["type"] == "http" and scope["server"][1] == self._operations_port:
             await self._operations(scope, receive, send)
         else:
             await self._guarded(scope, receive, send)
@@ -84,6 +82,12 @@ class Proxy:
     async def close(self) -> None:
         self._upstream.close()
         self._detector.close()
+
+    async def _behind_guard(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await self._lifespan(receive, send)
+        else:
+            await self._upstream(scope, receive, send)
 
     async def _lifespan(self, receive: Receive, send: Send) -> None:
         await receive()

@@ -9,12 +9,12 @@ import os
 import signal
 import socket
 from collections.abc import Callable
-from typing import Any
 
 import uvicorn
 
 from ..errors import ConfigError
-from .events import log_event, logger
+from .events import log_event
+from .log_config import log_config, logging_to
 from .protocol import Protocol
 from .proxy import Proxy, ProxySettings
 from .supervisor import SHUTDOWN_SECONDS, shared_folder, start_worker, supervise
@@ -38,6 +38,8 @@ def run_proxy(
     os.environ.pop("WEB_CONCURRENCY", None)
 
     with contextlib.ExitStack() as stack:
+        # Before the detector is built, which may already have something to warn of.
+        stack.enter_context(logging_to(log_stream))
         sockets = [stack.enter_context(_listen(at)) for at in (address, operations) if at is not None]
         operations_port = None if operations is None else sockets[1].getsockname()[1]
         if workers == 1:
@@ -76,7 +78,7 @@ def _config(factory: Callable[[], Proxy], workers: int, log_stream: str) -> uvic
         http=Protocol,
         # An upgrade request is then an ordinary one, and is forwarded without its Upgrade header.
         ws="none",
-        log_config=_log_config(log_stream),
+        log_config=log_config(log_stream),
         # It would log query strings, which can hold queries.
         access_log=False,
         server_header=False,
@@ -100,19 +102,3 @@ def _listen(address: Address) -> socket.socket:
 def _url(listener: socket.socket) -> str:
     host, port = listener.getsockname()[:2]
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-
-
-def _log_config(stream: str) -> dict[str, Any]:
-    return {
-        "version": 1,
-        "disable_existing_loggers": False,
-        "handlers": {
-            "events": {"class": "logging.StreamHandler", "stream": f"ext://sys.{stream}"},
-            "server": {"class": "logging.StreamHandler", "stream": "ext://sys.stderr"},
-        },
-        "loggers": {
-            logger.name: {"handlers": ["events"], "level": "INFO", "propagate": False},
-            # Its warnings are about clients: two lines for each offer of HTTP/2, for instance.
-            "uvicorn": {"handlers": ["server"], "level": "ERROR", "propagate": False},
-        },
-    }

@@ -25,10 +25,10 @@ from uvicorn.supervisors.multiprocess import SIGNALS, Multiprocess
 
 from ..errors import BlacklightError, ConfigError
 from .events import log_event
+from .history_metrics import METRICS_DIR
 from .proxy import Proxy, ProxySettings
 
 SHUTDOWN_SECONDS = 30
-_METRICS_DIR = "PROMETHEUS_MULTIPROC_DIR"
 _FAILURE = "failure.txt"
 
 
@@ -36,30 +36,32 @@ _FAILURE = "failure.txt"
 def shared_folder() -> Iterator[str]:
     """For the workers' counters, too. prometheus_client looks for it in the environment, at import."""
     with tempfile.TemporaryDirectory(prefix="blacklight-metrics-") as folder:
-        os.environ[_METRICS_DIR] = folder
+        os.environ[METRICS_DIR] = folder
         try:
             yield folder
         finally:
-            del os.environ[_METRICS_DIR]
+            del os.environ[METRICS_DIR]
 
 
 class Supervisor(Multiprocess):
     """Gives up if one of the first workers cannot start. Later ones are replaced while the store is down."""
 
-    _start_failed = False
+    def __init__(self, config: Config, sockets: list[socket], folder: str) -> None:
+        super().__init__(config, sockets)
+        self._folder = folder
+        self._start_failed = False
 
     def init_processes(self) -> None:
         super().init_processes()
         starting = list(self.processes)
         # No time limit, since a long history takes long to replay.
         while starting and not self.should_exit.wait(0.1):
+            starting = [worker for worker in starting if not _built_mark(self._folder, worker.pid).exists()]
             if any(worker.exitcode is not None for worker in starting):
                 self._start_failed = True
                 self.should_exit.set()
             elif {signal.SIGINT, signal.SIGTERM} & set(self.signal_queue):
                 self.should_exit.set()
-            else:
-                starting = [worker for worker in starting if not worker.is_ready(timeout=1)]
         # They have no request to finish, and would heed a polite signal only after the replay.
         for worker in starting:
             worker.kill()
@@ -71,7 +73,7 @@ class Supervisor(Multiprocess):
 
 def supervise(config: Config, sockets: list[socket], folder: str) -> None:
     handlers = {number: signal.getsignal(number) for number in SIGNALS}
-    supervisor = Supervisor(config, sockets)
+    supervisor = Supervisor(config, sockets, folder)
     try:
         supervisor.run()
     finally:
@@ -103,7 +105,12 @@ def start_worker(settings: ProxySettings, operations_port: int | None, folder: s
         draft.replace(Path(folder, _FAILURE))
         sys.exit(STARTUP_FAILURE if isinstance(error, ConfigError) else 1)
     built.set()
+    _built_mark(folder, os.getpid()).touch()
     return proxy
+
+
+def _built_mark(folder: str, pid: int | None) -> Path:
+    return Path(folder, f"built-{pid}")
 
 
 def _end_with_supervisor(built: threading.Event, folder: str) -> None:
