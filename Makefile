@@ -1,13 +1,18 @@
 PYTHON ?= python3
 PIP = -m pip install --quiet --disable-pip-version-check
+SERVERS ?= .venv-servers
 
-.PHONY: demo test lint
+.PHONY: demo test test-servers lint
 
 demo: .venv-demo/ready
 	.venv-demo/bin/blacklight demo
 
 test: .venv/ready
 	.venv/bin/python -m pytest --numprocesses 2 --dist loadfile $(TESTS)
+
+# TorchServe also needs Java 17 and curl.
+test-servers: .venv/ready $(addprefix $(SERVERS)/,kserve/ready mlflow/ready torchserve/ready)
+	CI=true BLACKLIGHT_TEST_SERVERS=$(SERVERS) .venv/bin/python -m pytest tests/serving/real_servers
 
 lint: .venv/ready
 	.venv/bin/ruff check .
@@ -26,4 +31,15 @@ lint: .venv/ready
 	.venv/bin/python $(PIP) torch==2.13.0
 	.venv/bin/python $(PIP) --editable '.[dev]'
 	.venv/bin/python -c 'from blacklight import Detector; Detector("image"), Detector("text")'
+	touch $@
+
+# Their pins conflict with ours and with each other's, so each server has an environment of its own.
+$(SERVERS)/kserve/ready: PACKAGES = kserve==0.21.0 pillow
+$(SERVERS)/mlflow/ready: PACKAGES = mlflow==3.18.0
+$(SERVERS)/torchserve/ready: FIRST = torch==2.13.0
+$(SERVERS)/torchserve/ready: PACKAGES = torchserve==0.12.0 torch-model-archiver==0.12.0 captum pyyaml requests
+$(SERVERS)/%/ready:
+	$(PYTHON) -m venv $(@D)
+	$(if $(FIRST),$(@D)/bin/python $(PIP) $(FIRST))
+	$(@D)/bin/python $(PIP) $(PACKAGES)
 	touch $@

@@ -4,6 +4,10 @@ from serving_support import Host, Model
 from blacklight import Detector
 from blacklight.serving import BlacklightMiddleware
 
+# Their servers take minutes to install, so these run only when named: `make test-servers`.
+collect_ignore = ["real_servers"]
+pytest.register_assert_rewrite("model_servers")
+
 
 @pytest.fixture(scope="module")
 def host():

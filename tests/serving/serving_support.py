@@ -52,6 +52,25 @@ def png(image):
     return file.getvalue()
 
 
+def with_new_palette(indices, seed):
+    """A PNG that is the same picture to a pipeline that reads the indices."""
+    image = Image.frombytes("P", indices.shape[::-1], indices.tobytes())
+    image.putpalette(np.random.default_rng([seed, 1]).bytes(768))
+    image.save(file := io.BytesIO(), "PNG")
+    return file.getvalue()
+
+
+def with_whites_above_255(grey, seed):
+    """A 16-bit PNG that is the same picture once Pillow has clipped it."""
+    whites = np.random.default_rng([seed, 2]).integers(255, 65536, grey.shape)
+    return png(np.where(grey > 127, whites, grey).astype(np.uint16))
+
+
+def with_high_bytes(image, seed):
+    """The same picture once it is cast to bytes."""
+    return image + 256 * np.random.default_rng([seed, 3]).integers(0, 256, image.shape, dtype=np.uint16)
+
+
 def b64(data):
     return base64.b64encode(data).decode()
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from serving_support import nudged, picture
+from model_servers import ModelServer, assert_guarded
+from serving_support import nudged, picture, review, with_high_bytes
 
 BENCHMARK = Path(__file__).resolve().parents[2] / "benchmarks" / "http_attack.py"
 
@@ -51,6 +52,24 @@ def test_hopskipjump_wins_directly_and_loses_through_two_workers_on_redis(mlserv
     assert benign["refused"] <= 1
     assert benign["same"] + benign["refused"] == 40
     assert report["flags_in_metrics"] == report["flags_in_log"] == guarded["refused"] + benign["refused"]
+
+
+def test_what_mlserver_gives_its_model_is_what_was_checked(mlserver, tmp_path):
+    def near_copies(seed, scale):
+        return [[(image * scale).tolist()] for image in (picture(seed), nudged(picture(seed)))]
+
+    images = [
+        ("UINT8", near_copies(1, 1)),
+        ("INT64", near_copies(2, 1)),
+        ("FP32", near_copies(3, 1 / 255)),
+        ("UINT16", [[with_high_bytes(picture(4), seed).tolist()] for seed in (1, 2)]),
+    ]
+    texts = [("BYTES", [[review(1), review(2)], [review(3), review(1) + " indeed"]])]
+    with ModelServer(
+        "mlserver", mlserver.with_name("python"), tmp_path, 3, "/v2/models/echo/ready"
+    ) as server:
+        assert_guarded(server, "cifar10", images)
+        assert_guarded(server, "imdb", texts)
 
 
 def test_tritons_client_is_read_and_understands_a_refusal(mlserver, guarded, tmp_path):
