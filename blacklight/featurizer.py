@@ -26,6 +26,8 @@ class Featurizer(ABC):
         takes_rows: Whether a row of a table in a request is handed over as a mapping of names to values, and
             a pair of texts as a tuple. Otherwise a row of numbers is an array, and each text a query.
         max_cost: The most that `cost` allows one query, if there is a limit.
+        ready_shape: Set this if a uint8 array of this shape is its own features and content, with no other
+            reading. Such queries are then sketched without a call to any method here, which is faster.
     """
 
     parameters: Parameters = Parameters()
@@ -33,6 +35,7 @@ class Featurizer(ABC):
     takes_text: bool = False
     takes_rows: bool = False
     max_cost: int | None = None
+    ready_shape: tuple[int, ...] | None = None
 
     @abstractmethod
     def featurize(self, query: Any) -> ArrayLike:

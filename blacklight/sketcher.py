@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import time
@@ -29,7 +30,7 @@ _UNREADABLE = (ValueError, TypeError, LookupError, ArithmeticError, RecursionErr
 _OPENS_READING = np.array([header(Part.READING)], WORD)
 # Where the header of the hashes is in what the fingerprint's kernels write.
 _HASHES_AT = OVERHEAD - 1
-# Small queries of one shape go to the kernel together, up to so many bytes at a time.
+# Queries that need no featurizing go to the kernel together, up to so many bytes at a time.
 _STACK_BYTES = 1 << 18
 # Threads pay only when a query's work dwarfs passing the GIL around, and a batch's dwarfs starting them.
 _TRIAL_QUERIES = 3
@@ -103,17 +104,25 @@ class Sketcher:
         self._makers = part_makers(keyed, parameters, key)
         self._previous = Sketcher(featurizer, parameters, previous_key) if previous_key else None
         self._fingerprint_only = not self._makers and self._previous is None
+        ready = tuple(keyed.ready_shape or ()) if self._fingerprint_only else ()
+        self._ready_shape = ready if ready and all(ready) else None
+        self._ready_across, self._ready_form = self._across(ready), form_of("|u1", ready)
+        self._at_a_time = max(1, _STACK_BYTES // math.prod(ready)) if self._ready_shape else 1
 
     def sketch(self, query: Any) -> Packed:
-        featurizer = self.featurizer
+        if type(query) is np.ndarray and query.shape == self._ready_shape and query.dtype is _UINT8:
+            flat = query.ravel()
+            return self._run(flat, flat, 1, self._ready_across, self._ready_form)
         try:
-            decoded = featurizer.decode(query)
-            values, others = featurizer.featurize(decoded), featurizer.other_readings(decoded)
-            return self._complete(query, decoded, values, featurizer.content(decoded), others)
+            return self._read(query)
         except BlacklightError:
             raise
         except _UNREADABLE as error:
-            raise self._unreadable(query, error) from error
+            # The original message may quote the query, and ours may reach a log.
+            raise InvalidQuery(
+                f"{type(self.featurizer).__name__} could not read this {type(query).__name__}: "
+                f"it raised {type(error).__name__}"
+            ) from error
 
     def sketch_all(self, queries: Sequence[Any]) -> Packed:
         """The sketches of a batch, made on all cores when the first few show that this is worth it."""
@@ -135,41 +144,24 @@ class Sketcher:
             return np.concatenate(pieces + [piece for future in others for piece in future.result()])
 
     def _sketch_range(self, queries: Sequence[Any], positions: range) -> list[Packed]:
-        featurizer, pieces = self.featurizer, []
-        # The bytes of a run of queries that are their own features, and their shape.
-        stack: list[bytes] = []
-        shape: tuple[int, ...] = ()
-        most = 0
-        for position in positions:
-            query = queries[position]
-            try:
-                decoded = featurizer.decode(query)
-                values: Any = featurizer.featurize(decoded)
-                content, others = featurizer.content(decoded), featurizer.other_readings(decoded)
-                plain = (
-                    content is values and type(values) is np.ndarray and values.dtype is _UINT8 and not others
-                )
-                if plain and len(stack) < most and values.shape == shape:
-                    stack.append(values.tobytes())
-                    continue
-                if stack:
-                    pieces.append(self._fingerprints(stack, shape))
-                pieces.append(self._complete(query, decoded, values, content, others))
-                stack, shape = [], values.shape if plain else ()
-                most = _STACK_BYTES // values.size if plain and self._fingerprint_only else 0
-            except InvalidQuery as error:
-                raise InvalidQuery(f"query {position} of the batch: {error}") from error
-            except BlacklightError:
-                raise
-            except _UNREADABLE as error:
-                raise InvalidQuery(
-                    f"query {position} of the batch: {self._unreadable(query, error)}"
-                ) from error
-        return [*pieces, self._fingerprints(stack, shape)] if stack else pieces
+        pieces = []
+        for start in positions[:: self._at_a_time]:
+            run = queries[start : min(start + self._at_a_time, positions.stop)]
+            if self._at_a_time > 1 and (values := _end_to_end(run, self._ready_shape)) is not None:
+                pieces.append(self._run(values, values, len(run), self._ready_across, self._ready_form))
+                continue
+            for position, query in enumerate(run, start):
+                try:
+                    pieces.append(self.sketch(query))
+                except InvalidQuery as error:
+                    raise InvalidQuery(f"query {position} of the batch: {error}") from error
+        return pieces
 
-    def _complete(self, query: Any, decoded: Any, values: Any, content: Any, others: Sequence[Any]) -> Packed:
-        """All the sketches of one query."""
-        first = self._fingerprint(values, content)
+    def _read(self, query: Any) -> Packed:
+        featurizer = self.featurizer
+        decoded = featurizer.decode(query)
+        first = self._fingerprint(featurizer.featurize(decoded), featurizer.content(decoded))
+        others = featurizer.other_readings(decoded)
         if self._fingerprint_only and not others:
             return first
         if len(others) >= MOST_READINGS:
@@ -190,31 +182,32 @@ class Sketcher:
             values, is_content = as_levels(values), False
         flat, shape = values.ravel(), values.shape
         data, form = (flat, form_of("|u1", shape)) if is_content else exact_bytes(content)
-        return self._run(flat, data, 1, shape, form)
-
-    def _fingerprints(self, stack: Sequence[bytes], shape: tuple[int, ...]) -> Packed:
-        flat = np.frombuffer(b"".join(stack), _UINT8)
-        return self._run(flat, flat, len(stack), shape, form_of("|u1", shape))
-
-    def _run(self, flat: Any, data: Any, count: int, shape: tuple[int, ...], form: int) -> Packed:
         if not len(flat):
             raise InvalidQuery("the query is empty: it has no features")
+        return self._run(flat, data, 1, self._across(shape), form)
+
+    def _across(self, shape: tuple[int, ...]) -> int:
+        """The channels of features of this shape, or the length of their rows."""
         if self._kernel is sketch_flat:
-            across = shape[-1] if len(shape) >= 3 else 1
-        elif (across := math.prod(shape[1:])) > PERIOD:
-            raise InvalidQuery(f"a row of features may hold {PERIOD} values, not {across}")
+            return shape[-1] if len(shape) >= 3 else 1
+        if (columns := math.prod(shape[1:])) > PERIOD:
+            raise InvalidQuery(f"a row of features may hold {PERIOD} values, not {columns}")
+        return columns
+
+    def _run(self, flat: Any, data: Any, count: int, across: int, form: int) -> Packed:
         out = np.empty(count * self._width, WORD)
         written = self._kernel(self._recipe_address, flat, data, count, across, form, out)
         if not written:
             raise MemoryError("no memory is left for a fingerprint")
         return out if written == len(out) else out[:written]
 
-    def _unreadable(self, query: Any, error: Exception) -> InvalidQuery:
-        # The original message may quote the query, and ours may reach a log.
-        return InvalidQuery(
-            f"{type(self.featurizer).__name__} could not read this {type(query).__name__}: "
-            f"it raised {type(error).__name__}"
-        )
+
+def _end_to_end(queries: Sequence[Any], shape: tuple[int, ...] | None) -> NDArray[np.uint8] | None:
+    """The values of these queries, if all are contiguous arrays of bytes with this shape."""
+    if all([type(q) is np.ndarray and q.shape == shape and q.dtype is _UINT8 for q in queries]):  # noqa: C419
+        with contextlib.suppress(TypeError):
+            return np.frombuffer(b"".join(queries), _UINT8)
+    return None
 
 
 def _cores() -> int:

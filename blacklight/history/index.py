@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -28,7 +27,21 @@ _ROOM = 8192
 _WORDS_PER_DIGEST = 4
 # Lists hold entry numbers in 32 bits.
 _MOST_QUERIES = 1 << 28
-_VERDICT_SLOTS = [getattr(Verdict, field.name).__set__ for field in dataclasses.fields(Verdict)]
+_REASONS = np.array(REASONS, object)
+
+
+class _Draft:
+    """Becomes a Verdict, in a third of the time that a frozen dataclass takes to set its fields."""
+
+    __slots__ = tuple(field.name for field in dataclasses.fields(Verdict))
+
+    def __init__(self, flagged: bool, overlap: int, query_id: int, match_id: int, reason: str | None) -> None:
+        self.flagged, self.overlap, self.query_id = flagged, overlap, query_id
+        self.match_id, self.reason = match_id or None, reason
+        self.__class__ = Verdict  # type: ignore[assignment]
+
+
+_verdict = cast(Callable[[bool, int, int, int, str | None], Verdict], _Draft)
 
 
 class _Step(NamedTuple):
@@ -166,20 +179,14 @@ class Index:
             check = self._first_check
             reason = check.reason
             flagged = self._repeat_is_flagged(check.first) if reason == REPEAT else reason != PASSED
-            return [Verdict(flagged, check.overlap, check.id, check.match_id or None, REASONS[reason])]
+            return [_verdict(flagged, check.overlap, check.id, check.match_id, REASONS[reason])]
         checks = self._checks[:count]
         flags, reasons = (checks["flagged"] == 1).tolist(), checks["reason"]
         if self._entries.repeats:
             for index in np.flatnonzero(reasons == REPEAT).tolist():
                 flags[index] = self._repeat_is_flagged(int(checks["first"][index]))
-        matches = [match or None for match in checks["match_id"].tolist()]
-        named = [REASONS[reason] for reason in reasons.tolist()]
-        columns = flags, checks["overlap"].tolist(), checks["id"].tolist(), matches, named
-        # Filled in by column, which takes half the time of a frozen dataclass's constructor.
-        verdicts: list[Verdict] = list(map(object.__new__, itertools.repeat(Verdict, count)))
-        for fill, column in zip(_VERDICT_SLOTS, columns, strict=True):
-            collections.deque(map(fill, verdicts, column), 0)
-        return verdicts
+        numbers = (checks[name].tolist() for name in ("overlap", "id", "match_id"))
+        return list(map(_verdict, flags, *numbers, _REASONS[reasons].tolist()))
 
     def _repeat_is_flagged(self, original: int) -> bool:
         return not self._policy.allow_repeats or self._entry(original).flagged_by != PASSED

@@ -15,6 +15,7 @@ from .jit import helper, inline, kernel, reads, writes
 from .lanes import (
     LANES,
     copy_padded,
+    count_at_least,
     count_bits,
     count_larger,
     floor_range,
@@ -23,6 +24,7 @@ from .lanes import (
     quantise_and_dot,
     quantise_and_sum,
     scores_within,
+    three_channels_vary,
 )
 from .memory import (
     CACHE_LINE,
@@ -48,6 +50,7 @@ OVERHEAD = 5
 _OPENING, _DIGEST, _HASHES = header(Part.QUERY), header(Part.DIGEST, 2), header(Part.HASHES)
 # Windows are found, tested and hashed so many at a time, so that the work on several of them overlaps.
 _BATCH = 128
+_QUICK_LANES = 24
 
 
 @struct
@@ -122,15 +125,14 @@ def _quantise(recipe: Recipe, values: Pointer, size: int, levels: Pointer, sums:
         shorts_at(recipe.weights),
         0xFFFF // recipe.quantum,
     )
-    carry = 0
-    for at in range(0, size + 1, LANES):
-        if at + LANES > size:
-            # The last values go through a padded copy, so that no load reads past the caller's array.
-            copy_padded(bytes_at(levels, at), bytes_at(values, at), size - at)
-            values = levels
+    carry, whole = 0, size & -LANES
+    for at in range(0, whole, LANES):
         carry = quantise_and_sum(
             values, at, offsets, weights, at % PERIOD, reciprocal, levels, sums, at, carry
         )
+    # The last values go through a padded copy, so that no load reads past the caller's array.
+    copy_padded(bytes_at(levels, whole), bytes_at(values, whole), size - whole)
+    quantise_and_sum(levels, whole, offsets, weights, whole % PERIOD, reciprocal, levels, sums, whole, carry)
 
 
 @inline
@@ -156,37 +158,63 @@ def _find(
 
 
 @inline
-def _mark_detail(
-    recipe: Recipe, levels: Pointer, starts: Pointer, count: int, window: int, channels: int, detail: Pointer
+def _order(
+    recipe: Recipe,
+    levels: Pointer,
+    sums: Pointer,
+    window: int,
+    channels: int,
+    starts: Pointer,
+    count: int,
+    orders: Pointer,
 ) -> int:
-    """Mark and count the windows whose levels no constant value per channel would have given."""
+    """Write `detail << 16 | score` for each window, and count those with detail.
+
+    A window has detail if no constant value per channel would have given its levels.
+    """
+    offsets, quantum, detailed = bytes_at(recipe.offsets), recipe.quantum, 0
     lanes, span = 1, channels
     while span < LANES:
         lanes, span = lanes | lanes << span, 2 * span
     stride = channels if channels > LANES else LANES // channels * channels
-    offsets, quantum = bytes_at(recipe.offsets), recipe.quantum
-    # `unsure` lists the windows in which no channel so far has shown detail.
-    unsure = longs_at(detail, count)
+    first_lanes = (1 << window) - 1 if window < _QUICK_LANES else (1 << _QUICK_LANES) - 1
     for index in range(count):
-        unsure[index] = index
-    total, channel = count, 0
-    while count and channel < channels and channel < window:
-        left = 0
-        for position in range(count):
-            index = unsure[position]
+        start = starts[index]
+        # One step settles a short window of a colour image, and most long ones.
+        detail = channels == 3 and three_channels_vary(
+            levels, start, offsets, start % PERIOD, quantum, first_lanes
+        )
+        channel = channels if channels == 3 and window <= _QUICK_LANES else 0
+        while channel < channels and channel < window and not detail:
             least, most, at = 0xFFFF, 0, channel
             while at < window:
                 inside = lanes & (1 << window - at) - 1 if window - at < LANES else lanes
-                start = starts[index] + at
-                both = floor_range(levels, start, offsets, start % PERIOD, quantum, inside)
+                both = floor_range(levels, start + at, offsets, (start + at) % PERIOD, quantum, inside)
                 least = both & 0xFFFF if both & 0xFFFF < least else least
                 most = both >> 16 if both >> 16 > most else most
                 at += stride
-            detail[index] = most - least >= quantum
-            unsure[left] = index
-            left += most - least < quantum
-        count, channel = left, channel + 1
-    return total - count
+            detail, channel = most - least >= quantum, channel + 1
+        orders[index] = detail << 16 | signed(sums[start + window]) - signed(sums[start]) & SCORES - 1
+        detailed += detail
+    return detailed
+
+
+@inline
+def _shortlist(starts: Pointer, orders: Pointer, count: int, most: int, floor: int, ranks: Pointer) -> int:
+    """Keep the windows among the `most` highest orders, with their equals, and none below `floor`."""
+    for index in range(count, count + LANES):
+        orders[index] = 0
+    least, bit = 0, SCORES if count > most else 0
+    while bit:
+        above = 0
+        for at in range(0, count, LANES):
+            above += count_at_least(orders, at, least | bit)
+        least, bit = least | bit * (above >= most), bit >> 1
+    least, kept = least if least > floor else floor, 0
+    for index in range(count):
+        starts[kept], ranks[kept] = starts[index], signed(orders[index]) << 32
+        kept += orders[index] >= least
+    return kept
 
 
 @inline
@@ -217,7 +245,7 @@ def _hash_windows(
 @inline
 def _room(hashes: int) -> int:
     """The most ranks that are gathered before the best are picked, with padding."""
-    return 2 * hashes + _BATCH + 4 * LANES
+    return 2 * hashes + 2 * _BATCH + 4 * LANES
 
 
 @inline
@@ -230,42 +258,39 @@ def _rank_windows(
     last = size - window
     windows = last // step + 1
     starts = longs_at(ranks, _room(hashes))
-    detail = longs_at(starts, _room(hashes))
+    orders = words_at(longs_at(starts, _room(hashes)))
     # Scores are uniform, so the best windows are above a known cut-off. It is lowered while too few of the
-    # windows above it have detail.
+    # windows above it have detail. `waiting` windows are found, but not yet hashed.
     wanted = hashes + hashes // 2 + 4
-    count = detailed = 0
-    high = SCORES
-    while True:
-        low = SCORES - (SCORES * wanted + windows - 1) // windows if wanted < windows else 0
-        needs_plain = count < hashes
-        block = 0 if low < high else last + 1
-        while block <= last:
-            block, found = _find(sums, block, last, window, low, high, starts)
-            if step > 1:
-                kept = 0
-                for index in range(found):
-                    starts[kept] = starts[index]
-                    kept += starts[index] % step == 0
-                found = kept
-            detailed += _mark_detail(recipe, levels, starts, found, window, channels, detail)
-            needs_plain &= detailed < hashes
+    low = SCORES - (SCORES * wanted + windows - 1) // windows if wanted < windows else 0
+    high, block, done = SCORES, 0, False
+    count = waiting = detailed = floor = 0
+    while not done:
+        fresh = longs_at(starts, waiting)
+        block, found = _find(sums, block, last, window, low, high, fresh)
+        if step > 1:
             kept = 0
             for index in range(found):
-                start = starts[kept] = starts[index]
-                score = signed(sums[start + window]) - signed(sums[start]) & SCORES - 1
-                ranks[count + kept] = detail[index] << 48 | score << 32
-                kept += detail[index] | needs_plain
+                fresh[kept] = fresh[index]
+                kept += fresh[index] % step == 0
+            found = kept
+        detailed += _order(recipe, levels, sums, window, channels, fresh, found, words_at(orders, waiting))
+        waiting += found
+        while block > last and not done:
+            done = detailed >= hashes or low == 0 or wanted == POOL * hashes
+            expected = wanted * (hashes + hashes // 4) // (detailed + 1)
+            wanted = expected if expected > wanted + wanted // 4 else wanted + wanted // 4
+            wanted = wanted if wanted < POOL * hashes else POOL * hashes
+            high, low = low, SCORES - (SCORES * wanted + windows - 1) // windows if wanted < windows else 0
+            block = 0 if low < high else block
+        if done or waiting >= _BATCH:
+            kept = _shortlist(starts, orders, waiting, hashes, floor, hashes_at(ranks, count))
             _hash_windows(recipe, levels, window, hashes_at(ranks, count), starts, kept, hashes_at(scratch))
-            count += kept
-            if count > 2 * hashes:
+            count, waiting = count + kept, 0
+            if count > hashes and not done:
                 count = _keep_best(ranks, count, hashes, scratch)
-        if detailed >= hashes or low == 0 or wanted == POOL * hashes:
-            return count
-        high = low
-        expected = wanted * (hashes + hashes // 4) // (detailed + 1)
-        wanted = expected if expected > wanted + wanted // 4 else wanted + wanted // 4
-        wanted = wanted if wanted < POOL * hashes else POOL * hashes
+                floor = signed(ranks[count - 1] >> U64(32)) if count == hashes else 0
+    return count
 
 
 @inline
@@ -274,7 +299,7 @@ def _scratch_size(recipe: Recipe, content_size: int) -> int:
     return 24 * _room(recipe.hashes) + HASH_LANES * recipe.window + 2 * BLOCK_BYTES + content_size // 64
 
 
-@kernel("int64", reads("uint8"), reads("uint8"), "int64", "int64", "int64", writes("uint32"))
+@kernel("int64", reads("uint8"), reads("uint8"), "int64", "int64", "int64", writes("uint32"), allocates=False)
 def sketch_flat(
     recipe_address: int, values: Bytes, contents: Bytes, queries: int, channels: int, form: int, out: Packed
 ) -> int:
@@ -284,7 +309,7 @@ def sketch_flat(
     """
     recipe = _recipe_at(recipe_address)
     size, content_size = values.size // queries, contents.size // queries
-    padded, ranks_size = size + 8 * LANES & -CACHE_LINE, 32 * _room(recipe.hashes)
+    padded, ranks_size = size + 8 * LANES & -CACHE_LINE, 24 * _room(recipe.hashes)
     memory = borrow(CACHE_LINE + 3 * padded + ranks_size + _scratch_size(recipe, content_size))
     if memory == 0:
         return 0
@@ -302,7 +327,7 @@ def sketch_flat(
     return written
 
 
-@kernel("int64", reads("uint8"), reads("uint8"), "int64", "int64", "int64", writes("uint32"))
+@kernel("int64", reads("uint8"), reads("uint8"), "int64", "int64", "int64", writes("uint32"), allocates=False)
 def sketch_rows(
     recipe_address: int, values: Bytes, contents: Bytes, queries: int, columns: int, form: int, out: Packed
 ) -> int:

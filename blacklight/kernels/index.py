@@ -204,7 +204,7 @@ def _record(entries: Entries, words: Pointer, size: int, query_id: int, flagged_
     entries.words_head += size
 
 
-@kernel("int64", reads("uint32"), "int64", "int64", "int64")
+@kernel("int64", reads("uint32"), "int64", "int64", "int64", allocates=False)
 def admit(address: int, packed: Packed, at: int, now: int, stamps: int) -> int:
     """Take in queries from `packed[at]` on, for as long as there is room. Gives the place of the next.
 
@@ -247,13 +247,13 @@ def admit(address: int, packed: Packed, at: int, now: int, stamps: int) -> int:
         entries.serial += 1
 
 
-@kernel("int64", "int64", "int64", "int64")
+@kernel("int64", "int64", "int64", "int64", allocates=False)
 def first_live(address: int, cutoff: int, most: int, lowest_id: int) -> int:
     """The oldest entry that these limits would leave."""
     return _first_live(entries_at(address), cutoff, most, lowest_id)
 
 
-@kernel("int64", "int64", "int64", writes("int64"), writes("uint32"))
+@kernel("int64", "int64", "int64", writes("int64"), writes("uint32"), allocates=False)
 def export(address: int, first: int, end: int, stamps: Pointer, packed: Packed) -> int:
     """Write a stamp for each query among these entries, and their sketches. Gives the number of words."""
     entries, queries, written = entries_at(address), 0, 0
@@ -270,7 +270,7 @@ def export(address: int, first: int, end: int, stamps: Pointer, packed: Packed) 
     return written
 
 
-@kernel(reads("uint32"), writes("int64"))
+@kernel(reads("uint32"), writes("int64"), allocates=False)
 def find_queries(packed: Packed, starts: Pointer) -> int:
     """How many queries are packed here, or -1 if they are damaged. No other kernel checks what it reads.
 

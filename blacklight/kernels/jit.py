@@ -40,17 +40,21 @@ def writes(dtype: str, dimensions: int = 1) -> Any:
     return numba.types.Array(getattr(numba, dtype), dimensions, "C")
 
 
-def kernel(*arguments: Any, fastmath: bool | set[str] = False) -> Callable[[F], F]:
-    """Compile a function that Python calls, for these argument types (arrays, or names of scalar types)."""
+def kernel(*arguments: Any, fastmath: bool | set[str] = False, allocates: bool = True) -> Callable[[F], F]:
+    """Compile a function that Python calls, for these argument types (arrays, or names of scalar types).
+
+    One that makes no arrays is quicker to call and to compile with `allocates=False`.
+    """
     signature = tuple(getattr(numba, kind) if isinstance(kind, str) else kind for kind in arguments)
+    options = {**_OPTIONS, "fastmath": fastmath, "_nrt": allocates}
 
     def build(function: F) -> F:
         function.__qualname__ += f"_{_SHARED:08x}"
         try:
-            compiled = numba.njit(cache=True, fastmath=fastmath, **_OPTIONS)(function)
+            compiled = numba.njit(cache=True, **options)(function)
         except (RuntimeError, OSError):
             # No cache folder can be written, so each process compiles for itself.
-            compiled = numba.njit(fastmath=fastmath, **_OPTIONS)(function)
+            compiled = numba.njit(**options)(function)
         _declared[compiled] = signature
         # Left to itself, Numba would compile anew for the exact types of each call.
         compiled._compile_for_args = lambda *_: prepare(compiled)

@@ -124,24 +124,73 @@ def scores_within(code: Code, sums: Any, start: Any, window: Any, low: Any, span
     return code.bits(inside)
 
 
-@operation(types.int64)
-def floor_range(
+def _floors(
     code: Code, levels: Any, start: Any, offsets: Any, phase: Any, quantum: Any, lanes: Any
-) -> Any:
-    """Of level * quantum - offset + 256 in the lanes whose bit is set: most << 16 | least."""
+) -> list[Any]:
+    """level * quantum - offset + 256, twice: the lanes whose bit is clear hold the largest value, then 0."""
     floors = code.ir.mul(code.widen(code.load(levels, start, I8), I16), code.spread(quantum, I16))
     floors = code.ir.sub(floors, code.widen(code.load(offsets, phase, I8), I16))
     floors = code.ir.add(floors, code.spread(I64(256), I16))
     chosen = code.ir.bitcast(code.ir.trunc(lanes, I32), ir.VectorType(ir.IntType(1), LANES))
-    least, most = (
-        code.call(
-            f"llvm.vector.reduce.{name}.v{LANES}i16",
-            I16,
-            code.ir.select(chosen, floors, code.spread(I64(rest), I16)),
-        )
-        for name, rest in (("umin", -1), ("umax", 0))
-    )
+    return [code.ir.select(chosen, floors, code.spread(I64(rest), I16)) for rest in (-1, 0)]
+
+
+@operation(types.int64)
+def floor_range(
+    code: Code, levels: Any, start: Any, offsets: Any, phase: Any, quantum: Any, lanes: Any
+) -> Any:
+    """Of the floors in the lanes whose bit is set: most << 16 | least."""
+    lows, highs = _floors(code, levels, start, offsets, phase, quantum, lanes)
+    least = code.call(f"llvm.vector.reduce.umin.v{LANES}i16", I16, lows)
+    most = code.call(f"llvm.vector.reduce.umax.v{LANES}i16", I16, highs)
     return code.ir.or_(code.ir.shl(code.ir.zext(most, I64), I64(16)), code.ir.zext(least, I64))
+
+
+@operation(types.boolean)
+def three_channels_vary(
+    code: Code, levels: Any, start: Any, offsets: Any, phase: Any, quantum: Any, lanes: Any
+) -> Any:
+    """Whether the floors of any of three interleaved channels span a quantum, among the first 24 lanes."""
+    ends = []
+    floors = _floors(code, levels, start, offsets, phase, quantum, lanes)
+    for name, vector in zip(("umin", "umax"), floors, strict=True):
+        for shift in (12, 6, 3):
+            shifted = code.pick(vector, vector, [(lane + shift) % LANES for lane in range(LANES)])
+            vector = code.call(f"llvm.{name}.v{LANES}i16", vector.type, vector, shifted)
+        ends.append(vector)
+    spans = code.call(f"llvm.usub.sat.v{LANES}i16", ends[0].type, ends[1], ends[0])
+    wide = code.bits(code.ir.icmp_unsigned(">=", spans, code.spread(quantum, I16)))
+    return code.ir.icmp_unsigned("!=", code.ir.and_(wide, I64(0b111)), I64(0))
+
+
+@operation(types.int64)
+def count_at_least(code: Code, values: Any, at: Any, least: Any) -> Any:
+    """How many of `LANES` 32-bit values are at least `least`."""
+    return code.ir.ctpop(
+        code.bits(code.ir.icmp_unsigned(">=", code.load(values, at, I32), code.spread(least, I32)))
+    )
+
+
+@operation(types.int64)
+def count_shared(code: Code, ours: Any, size: Any, theirs: Any, their_size: Any) -> Any:
+    """How many of their 32-bit words are among ours."""
+    total = cgutils.alloca_once_value(code.ir, I64(0))
+    with cgutils.for_range_slice(code.ir, I64(0), their_size, I64(LANES)) as (at, _):
+        words = code.load(theirs, at, I32)
+        # The least of these differences is 0 in a lane whose word is one of ours.
+        least = cgutils.alloca_once_value(code.ir, code.spread(I64(1), I32))
+        with cgutils.for_range(code.ir, size) as loop:
+            difference = code.ir.xor(words, code.spread(code.ir.load(code.at(ours, loop.index, I32)), I32))
+            code.ir.store(
+                code.call(f"llvm.umin.v{LANES}i32", words.type, code.ir.load(least), difference), least
+            )
+        found = code.ir.icmp_unsigned("==", code.ir.load(least), ir.Constant(words.type, None))
+        left = code.spread(code.ir.sub(their_size, at), I32)
+        inside = code.ir.icmp_signed("<", ir.Constant(words.type, list(range(LANES))), left)
+        code.ir.store(
+            code.ir.add(code.ir.load(total), code.ir.ctpop(code.bits(code.ir.and_(found, inside)))), total
+        )
+    return code.ir.load(total)
 
 
 @operation(types.none)

@@ -14,7 +14,7 @@ from .jit import helper, inline, prepare
 from .lanes import prefetch
 from .memory import Int32, Pages, Pointer, Struct, longs_at, signed, struct, viewer, words_at
 from .ring import Chunks, Ring, place
-from .table import ABSENT, Table, TableMemory, expect, get, put, tend
+from .table import ABSENT, Table, TableMemory, buckets, get_from, put, put_into, tend
 
 # The table holds node numbers modulo 2 ** 32. Past this many, the far ends of the lists are cut off.
 _MOST_NODES = (1 << 31) - (1 << 24)
@@ -40,6 +40,8 @@ class List(Struct):
     cursor: int
     length: int
     entries: int
+    first_bucket: int
+    second_bucket: int
 
 
 @struct
@@ -73,19 +75,38 @@ def list_of(postings: Postings, index: int) -> List:
 
 
 @helper
+def _locate(postings: Postings, tokens: Pointer, count: int) -> int:
+    """Start fetching the tokens' buckets, so that their cache misses overlap. Gives how many are taken."""
+    count, lists = count if count < postings.most_tokens else postings.most_tokens, postings.lists
+    for index in range(count):
+        one = _list_at(lists, index)
+        first, second = buckets(postings.table, signed(tokens[index]))
+        prefetch(words_at(first), 0)
+        prefetch(words_at(second), 0)
+        one.first_bucket, one.second_bucket = first, second
+    return count
+
+
+@inline
+def expect(postings: Postings, tokens: Pointer, count: int) -> None:
+    """Start fetching what a later search will need. This ends the present one."""
+    _locate(postings, tokens, count)
+
+
+@helper
 def search(postings: Postings, tokens: Pointer, count: int, floor: int) -> int:
     """Begin a search for the lists of these tokens, among the entries from `floor` on.
 
     Gives how many of the lists may hold something. A token of 0 has an empty one.
     """
-    postings.count, postings.floor = count if count < postings.most_tokens else postings.most_tokens, floor
-    for index in range(postings.count):
-        expect(postings.table, signed(tokens[index]))
-    found = 0
-    for index in range(postings.count):
-        one = list_of(postings, index)
-        one.cursor, one.length = get(postings.table, signed(tokens[index])) if tokens[index] else ABSENT, 0
-        found += one.cursor != ABSENT
+    count = _locate(postings, tokens, count)
+    postings.count, postings.floor = count, floor
+    lists, first_node, end_node, found = postings.lists, postings.table.floor, postings.table.head, 0
+    for index in range(count):
+        one = _list_at(lists, index)
+        cursor = get_from(one.first_bucket, one.second_bucket, signed(tokens[index]), first_node, end_node)
+        one.cursor, one.length = cursor, 0
+        found += cursor != ABSENT
     return found
 
 
@@ -157,26 +178,28 @@ def take_best(postings: Postings, count: int) -> int:
 @helper
 def add(postings: Postings, tokens: Pointer, count: int, entry: int) -> None:
     """Put an entry at the head of the lists of these tokens."""
-    table, count = postings.table, count if count < postings.most_tokens else postings.most_tokens
+    count = _locate(postings, tokens, count)
     if count == 0:
         return
-    for index in range(count):
-        expect(table, signed(tokens[index]))
+    table, lists = postings.table, postings.lists
     # One node serves all the tokens whose lists begin here.
-    alone = table.head
+    floor, alone, head = table.floor, table.head, table.head + 1
     node = _node_at(place(postings.nodes, alone))
     node.entry, node.back = entry, 0
-    table.head += 1
     for index in range(count):
         token, number = signed(tokens[index]), alone
-        newest = get(table, token)
-        if token and newest < alone:
-            if newest != ABSENT:
-                number = table.head
-                node = _node_at(place(postings.nodes, number))
-                node.entry, node.back = entry, number - newest
-                table.head += 1
+        first, second = _list_at(lists, index).first_bucket, _list_at(lists, index).second_bucket
+        newest = get_from(first, second, token, floor, head)
+        if token == 0 or newest >= alone:
+            continue
+        if newest != ABSENT:
+            node = _node_at(place(postings.nodes, head))
+            node.entry, node.back = entry, head - newest
+            number, head = head, head + 1
+        if not put_into(first, second, token, number, floor, head):
+            table.head = head
             put(table, token, number)
+    table.head = head
 
 
 class PostingLists:

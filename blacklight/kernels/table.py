@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 
 from .jit import helper, inline, kernel
-from .lanes import I32, I64, Code, count_bits, lowest_bit, operation, prefetch
+from .lanes import I8, I32, I64, Code, count_bits, lowest_bit, operation
 from .memory import CACHE_LINE, HUGE_PAGE, Pages, Pointer, Struct, longs_at, signed, struct, viewer, words_at
 
 SLOTS = 8
@@ -24,8 +24,8 @@ _PAGE_BUCKETS = HUGE_PAGE // CACHE_LINE
 _FEWEST_BUCKETS = 64
 # The table is resized outside these loads. Cuckoo hashing itself holds up to about 0.98.
 _MOST_LOAD, _LEAST_LOAD = 0.8, 0.15
-# Small tables double, which is less work. Large ones grow by a quarter, which is less memory.
 _SMALL_PAGES = 8
+_SHARE = 0x9E3779B1
 _SAMPLE = 256
 _MOST_KICKS = 512
 # A dead number would seem live again after 2 ** 32, so a move sweeps them all out this often.
@@ -55,12 +55,10 @@ class Table(Struct):
 _table_at = viewer(Table)
 
 
-@operation(types.int64)
-def _spread(code: Code, token: Any) -> Any:
-    """63 well-mixed bits, even if the tokens are not uniform."""
-    mixed = code.ir.mul(token, I64(0x1E3779B97F4A7C15))
-    mixed = code.ir.mul(code.ir.xor(mixed, code.ir.lshr(mixed, I64(32))), I64(0x3F58476D1CE4E5B9))
-    return code.ir.lshr(mixed, I64(1))
+@inline
+def _share(token: int, pages: int) -> int:
+    """Which of so many pages a token belongs to. The tokens keep their order whatever the number of pages."""
+    return (token * _SHARE & 0xFFFFFFFF) * pages >> 32
 
 
 def _both(code: Code, first: Any, second: Any, start: int) -> Any:
@@ -85,71 +83,106 @@ def _live(code: Code, first: Any, second: Any, floor: Any, head: Any) -> Any:
     )
 
 
-@inline
-def _buckets(table: Table, token: int) -> tuple[Pointer, Pointer]:
-    mixed = _spread(token)
-    layout = table.next if (mixed >> 31) * table.current.pages >> 32 < table.moved else table.current
-    page = longs_at(layout.directory)[(mixed >> 31) * layout.pages >> 32]
-    first, second = mixed >> 1 & layout.bucket_mask, mixed >> 16 & layout.bucket_mask
-    return words_at(page + CACHE_LINE * first), words_at(page + CACHE_LINE * second)
+@operation(types.int64)
+def _emptier(code: Code, live: Any) -> Any:
+    """The vacant slots of the emptier of two buckets. As an operation, it is sure to have no branch."""
+    first, second = (code.ir.and_(code.ir.not_(live), I64(half)) for half in (0xFF, 0xFF00))
+    return code.ir.select(
+        code.ir.icmp_unsigned(">=", code.ir.ctpop(first), code.ir.ctpop(second)), first, second
+    )
+
+
+@operation(types.none)
+def _take(code: Code, bucket: Any, live: Any, page: Any, pages: Any, target: Any) -> None:
+    """Move into an empty bucket the live slots whose `_share` of so many pages is `page`."""
+    tokens = code.load(bucket, I64(0), I32, SLOTS)
+    spread = code.widen(code.ir.mul(tokens, code.spread(I64(_SHARE), I32, SLOTS)), I64)
+    shares = code.ir.lshr(
+        code.ir.mul(spread, code.spread(pages, I64, SLOTS)), code.spread(I64(32), I64, SLOTS)
+    )
+    ours = code.ir.icmp_unsigned("==", shares, code.spread(page, I64, SLOTS))
+    ours = code.ir.and_(ours, code.ir.bitcast(code.ir.trunc(live, I8), ours.type))
+    nothing = ir.Constant(tokens.type, None)
+    code.store(code.ir.select(ours, tokens, nothing), target, I64(0))
+    code.store(code.load(bucket, I64(SLOTS), I32, SLOTS), target, I64(SLOTS))
+    code.store(code.ir.select(ours, nothing, tokens), bucket, I64(0))
 
 
 @inline
-def _slot(first: Pointer, second: Pointer, bits: int) -> Pointer:
+def buckets(table: Table, token: int) -> tuple[int, int]:
+    """The addresses of a token's two buckets."""
+    layout = table.next if table.moved and _share(token, table.current.pages) < table.moved else table.current
+    page, mask = longs_at(layout.directory)[_share(token, layout.pages)], layout.bucket_mask * CACHE_LINE
+    return page + (token * 0x85EBCA6B >> 11 & mask), page + (token * 0xC2B2AE35 >> 11 & mask)
+
+
+@inline
+def _slot(first: int, second: int, bits: int) -> Pointer:
     """The slot of the lowest bit. Its token is at [0], and its number at [SLOTS]."""
     slot = lowest_bit(bits)
     return words_at(first if slot < SLOTS else second, slot & SLOTS - 1)
 
 
 @inline
-def expect(table: Table, token: int) -> None:
-    """Start fetching a token's buckets, so that the cache misses of many tokens overlap."""
-    first, second = _buckets(table, token)
-    prefetch(first, 0)
-    prefetch(second, 0)
-
-
-@inline
-def get(table: Table, token: int) -> int:
-    """The token's number, or ABSENT."""
-    first, second = _buckets(table, token)
-    holding = _holding(first, second, token)
-    if holding:
-        above: int = signed(_slot(first, second, holding)[SLOTS]) - table.floor & 0xFFFFFFFF
-        if above < table.head - table.floor:
-            return table.floor + above
+def get_from(first: int, second: int, token: int, floor: int, head: int) -> int:
+    """The number that a token has in its two buckets, or ABSENT."""
+    holding = _holding(words_at(first), words_at(second), token)
+    if holding and token:
+        above = signed(_slot(first, second, holding)[SLOTS]) - floor & 0xFFFFFFFF
+        if above < head - floor:
+            return floor + above
     return ABSENT
 
 
 @inline
+def put_into(first: int, second: int, token: int, number: int, floor: int, head: int) -> bool:
+    """Give a token, which is not 0, a number in its two buckets. False if they are full."""
+    chosen = _holding(words_at(first), words_at(second), token)
+    if not chosen:
+        chosen = _emptier(_live(words_at(first), words_at(second), floor, head))
+        if not chosen:
+            return False
+    slot = _slot(first, second, chosen)
+    slot[0], slot[SLOTS] = token, number
+    return True
+
+
+@helper
 def put(table: Table, token: int, number: int) -> None:
-    """Give a token, which is not 0, a number."""
+    """Give a token a number, and move others to their other bucket if that is needed to make room."""
     for kick in range(_MOST_KICKS):
-        first, second = _buckets(table, token)
-        vacant = ~_live(first, second, table.floor, table.head) & 0xFFFF
-        emptier = vacant & 0xFF if count_bits(vacant & 0xFF) >= count_bits(vacant >> 8) else vacant & 0xFF00
-        chosen = _holding(first, second, token) or emptier
-        slot = _slot(first, second, chosen or 1 << (_spread(token + kick + 1) >> 40 & 15))
-        other, its_number = signed(slot[0]), signed(slot[SLOTS])
-        slot[0], slot[SLOTS] = token, number
-        if chosen:
+        first, second = buckets(table, token)
+        if put_into(first, second, token, number, table.floor, table.head):
             return
-        token, number = other, its_number
+        slot = _slot(first, second, 1 << _share(token + kick * kick + 1, 2 * SLOTS))
+        token, number, slot[0], slot[SLOTS] = signed(slot[0]), signed(slot[SLOTS]), token, number
 
 
 @helper
 def _move_page(table: Table) -> None:
-    page = longs_at(table.current.directory)[table.moved]
+    source, mask = longs_at(table.current.directory)[table.moved], table.current.bucket_mask
+    # The new pages from `fresh` to `last` take their first tokens from this one, so its buckets fit as they
+    # are. Those before `fresh` are partly filled already.
+    fresh = -(-table.moved * table.next.pages // table.current.pages)
     table.moved += 1
-    for index in range(table.current.bucket_mask + 1):
-        bucket = words_at(page + CACHE_LINE * index)
+    last = -(-table.moved * table.next.pages // table.current.pages) - 1
+    if mask != table.next.bucket_mask:
+        fresh = last + 1
+    for page in range(fresh, last + 1):
+        target = longs_at(table.next.directory)[page]
+        for offset in range(0, CACHE_LINE * (mask + 1), CACHE_LINE):
+            bucket = words_at(source + offset)
+            live = _live(bucket, bucket, table.floor, table.head)
+            _take(bucket, live, page, table.next.pages, words_at(target + offset))
+    for offset in range(0, CACHE_LINE * (mask + 1), CACHE_LINE):
+        bucket = words_at(source + offset)
         live = _live(bucket, bucket, table.floor, table.head) & 0xFF
         while live:
             put(table, signed(bucket[lowest_bit(live)]), signed(bucket[SLOTS + lowest_bit(live)]))
             live &= live - 1
 
 
-@kernel("int64", "boolean")
+@kernel("int64", "boolean", allocates=False)
 def tend(address: int, move: bool) -> int:
     """Move the next page, or else count the live slots in a sample of buckets."""
     table = _table_at(address)
@@ -173,6 +206,13 @@ class _Pages:
         self.pages: list[Pages | None] = []
         self._directory = (ctypes.c_int64 * self.count)()
         self.layout = Layout(ctypes.addressof(self._directory), self.count, self.page_buckets - 1)
+
+    @property
+    def growth(self) -> float:
+        """Large steps are less work, and small ones take less memory."""
+        if self.page_buckets < _PAGE_BUCKETS:
+            return min(4, _PAGE_BUCKETS // self.page_buckets)
+        return 2 if self.count < _SMALL_PAGES else 1.25
 
     def make(self, count: int) -> None:
         while len(self.pages) < count:
@@ -204,7 +244,7 @@ class TableMemory:
         table, current = self._table, self._current
         needed = tend(table.address, False) * current.slots / (_SAMPLE * SLOTS) + tokens
         if needed > _MOST_LOAD * current.slots:
-            slots = max(needed / _MOST_LOAD, current.slots * (2 if current.count < _SMALL_PAGES else 1.25))
+            slots = max(needed / _MOST_LOAD, current.slots * current.growth)
         elif needed < _LEAST_LOAD * current.slots and current.count > 1:
             slots = current.slots / 2
         elif table.head - self._swept > _SWEEP_EVERY:

@@ -208,7 +208,7 @@ def _judge(entries: Entries, codes: _Codes, check: Check, number: int, radii: in
         flag(entries, check, _NEAR if _radius_at(radii, rules).count == 1 else _CROWD, match)
 
 
-@kernel("int64", "int64", "int64", "int64")
+@kernel("int64", "int64", "int64", "int64", allocates=False)
 def _apply(entries_address: int, codes_address: int, radii: int, rules: int) -> None:
     entries, codes = entries_at(entries_address), _codes_at(codes_address)
     for index in range(entries.checked):

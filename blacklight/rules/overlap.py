@@ -13,6 +13,7 @@ from typing import ClassVar
 
 from ..kernels.index import REPEAT, Entries, check_of, entries_at, flag, part
 from ..kernels.jit import helper, inline, kernel, prepare
+from ..kernels.lanes import count_shared
 from ..kernels.memory import Pointer, longs_at
 from ..kernels.postings import (
     VOTE_SHIFT,
@@ -21,6 +22,7 @@ from ..kernels.postings import (
     add,
     count_votes,
     entry_of,
+    expect,
     list_of,
     postings_at,
     read,
@@ -95,10 +97,7 @@ def _compare(
 ) -> tuple[int, int]:
     """How many hashes an entry shares with ours, and the entry if it matches."""
     theirs, their_size = part(entries, number, _HASHES)
-    shared = here = there = 0
-    while (here < size) & (there < their_size):
-        mine, other = ours[here], theirs[there]
-        shared, here, there = shared + (mine == other), here + (mine <= other), there + (other <= mine)
+    shared = count_shared(ours, size, theirs, their_size)
     larger = size if size > their_size else their_size
     return shared, number if shared * hashes > threshold * larger else _NONE
 
@@ -156,11 +155,14 @@ def _best_match(
     return overlap, match
 
 
-@kernel("int64", "int64", "int64", "int64", "boolean")
+@kernel("int64", "int64", "int64", "int64", "boolean", allocates=False)
 def _apply(entries_address: int, postings_address: int, hashes: int, threshold: int, judge: bool) -> None:
     entries, postings = entries_at(entries_address), postings_at(postings_address)
     for index in range(entries.checked):
         check = check_of(entries, index)
+        if check.first + check.count < entries.head:
+            ours, size = part(entries, check.first + check.count, _HASHES)
+            expect(postings, ours, size)
         if check.reason == REPEAT:
             check.overlap = part(entries, check.first, _HASHES)[1]
         for number in range(check.first, check.first + check.count * judge):

@@ -95,6 +95,8 @@ class ImageFeaturizer(Featurizer):
         if pipeline.size and mode != "auto" and resize is None and self._keeps_bytes:
             height, width = pipeline.size
             self._ready = (height, width, len(mode)) if height * width <= max_pixels else None
+        # A subclass may read even these differently.
+        self.ready_shape = self._ready if type(self) is ImageFeaturizer else None
 
     def decode(self, query: Any) -> Decoded | Pixels:
         kind = type(query)

@@ -223,7 +223,7 @@ def test_kernel_releases_the_gil():
 
 @settings(max_examples=20)
 @given(
-    st.lists(st.sampled_from([(9, 9, 3), (9, 9, 3), (27, 9), (300, 300), "float"]), min_size=2, max_size=30),
+    st.lists(st.sampled_from([*[(9, 9, 3)] * 9, (27, 9), "float"]), min_size=2, max_size=30),
     st.booleans(),
 )
 def test_a_batch_has_the_sketches_of_its_queries(shapes, by_rows):
@@ -231,8 +231,13 @@ def test_a_batch_has_the_sketches_of_its_queries(shapes, by_rows):
     queries = [
         rng.random(99) * 255 if s == "float" else rng.integers(0, 256, s, dtype=np.uint8) for s in shapes
     ]
-    sketcher = Sketcher(Rows() if by_rows else Values(), Parameters(window=4), b"k")
-    assert sketcher.sketch_all(queries).tolist() == np.concatenate([*map(sketcher.sketch, queries)]).tolist()
+    queries[1] = queries[1][::-1] if len(queries) % 3 == 0 else queries[1]
+    plain, ready = (Rows() if by_rows else Values() for _ in range(2))
+    ready.ready_shape = (9, 9, 3)
+    expected = np.concatenate([*map(Sketcher(plain, Parameters(window=4), b"k").sketch, queries)]).tolist()
+    sketcher = Sketcher(ready, Parameters(window=4), b"k")
+    sketcher._at_a_time = 3
+    assert sketcher.sketch_all(queries).tolist() == expected
 
 
 def test_slow_batches_are_spread_over_threads(monkeypatch):
