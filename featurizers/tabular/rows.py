@@ -6,6 +6,8 @@ import datetime
 import decimal
 import math
 import numbers
+import re
+import unicodedata
 import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,6 +20,9 @@ from blacklight import InvalidQuery
 Floats = NDArray[np.float64]
 MAX_COLUMNS = 100_000
 _EPOCH, _SECOND = np.datetime64(0, "us"), np.timedelta64(1, "s")
+_WORDS = {"true": "1", "false": "0", **dict.fromkeys(("", "na", "n/a", "null"), "nan")}
+_WITH_SEPARATORS = re.compile(r"[-+]?\d{1,3}([,.'\s]\d{3})+([,.]\d+)?|[-+]?\d+,\d+")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 class Row(NamedTuple):
@@ -125,11 +130,19 @@ def _plain(value: Any) -> Any:
 
 
 def _parse(text: str) -> tuple[float, int]:
-    """Text that spells a number is that number, as to a model that casts it. The rest are categories."""
-    text = text.strip().casefold()
+    """Text that spells a number or a date is that, as to a model that casts it. The rest are categories."""
+    text = unicodedata.normalize("NFKC", text).strip().casefold()
+    spelling = _WORDS.get(text, text)
+    if _WITH_SEPARATORS.fullmatch(text):
+        # A spreadsheet's number. The last separator is the decimal one, unless it occurs twice.
+        digits = re.sub(r"['\s]", "", text)
+        point = max(",.", key=digits.rfind)
+        whole, _, fraction = digits.rpartition(point) if digits.count(point) == 1 else (digits, "", "")
+        spelling = re.sub("[,.]", "", whole) + "." + fraction
     try:
-        number = float({"": "nan", "true": "1", "false": "0"}.get(text, text))
-    except ValueError:
+        is_date = _ISO_DATE.match(text)
+        number = _plain(datetime.datetime.fromisoformat(text.upper())) if is_date else float(spelling)
+    except (ValueError, OverflowError):
         number = math.inf
     if math.isinf(number):
         return math.nan, 1 + zlib.crc32(text.encode("utf-8", "surrogatepass"))

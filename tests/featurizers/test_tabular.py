@@ -122,6 +122,13 @@ def test_a_row_is_a_repeat_in_any_form(form):
     "change",
     [
         {"income": "5.2e4 "},
+        {"income": "52,000.0"},
+        {"income": "52.000,00"},
+        {"income": "52\u202f000"},
+        {"income": "52000,0"},
+        {"since": "2021-03-04T00:00:00Z"},
+        {"age": "N/A"},
+        {"income": "５２０００．０"},
         {"member": "TRUE"},
         {"city": " new york"},
         {"age": ""},
