@@ -18,6 +18,7 @@ from .delimited import NO_DELIMITER, split_line, split_rows
 from .kinds import extension
 from .lines import decoding_error, numbered_lines
 from .locating import REQUEST_NAMES
+from .numerals import plain_number
 from .record import Record, UnreadableLog
 
 _HEAD_LINES = 20
@@ -80,7 +81,8 @@ def read_whole_rows(path: Path, encoding: str | None) -> Iterator[Record]:
     # Titles may stand above the table, so its last lines here tell the delimiter and the width.
     filled = [line for line in head if line.strip()]
     lower = filled[len(filled) // 2 :]
-    delimiter = _first_row(lower, delimiters)[1]
+    # The comma comes last, since it may also stand in every number.
+    delimiter = _first_row(lower, "".join(sorted(delimiters, key=",".__eq__)))[1]
     fullest = max(_filled(line, delimiter) for line in lower)
     index = next(
         index for index, line in enumerate(head) if 2 * _filled(line, delimiter) > fullest or not fullest
@@ -88,15 +90,26 @@ def read_whole_rows(path: Path, encoding: str | None) -> Iterator[Record]:
     names = [cell.strip() for cell in split_line(head[index], delimiter)]
     has_header = is_header(names)
     width = _width(names) if has_header else max(_width(split_line(line, delimiter)) for line in head[index:])
+    has_numbers = any(_is_number(cell.replace(",", "")) for cell in split_line(lower[-1], delimiter))
     for row in _rows(path, lines, _Layout(delimiter, index + has_header, width)):
-        cells = [cell.strip() for cell in row.query or ()]
-        if error := row.error or decoding_error("".join(cells)):
-            yield Record(row.source, error=error)
-        elif has_header:
-            # pandas writes its index first, under no name.
-            yield Record(row.source, {name: cell for name, cell in zip(names, cells, strict=False) if name})
-        else:
-            yield Record(row.source, cells)
+        yield row if row.error else _whole_row(row, names if has_header else None, delimiter, has_numbers)
+
+
+def _whole_row(row: Record, names: Sequence[str] | None, delimiter: str, has_numbers: bool) -> Record:
+    if error := decoding_error("".join(row.query)):
+        return Record(row.source, error=error)
+    cells = []
+    for place, cell in enumerate(row.query, start=1):
+        try:
+            cells.append(plain_number(cell.strip(), delimiter))
+        except ValueError as cause:
+            return Record(row.source, error=f"column {place}: {cause}")
+    if has_numbers and not any(map(_is_number, cells)):
+        return Record(row.source, error="unlike the other rows it holds no number, as a row of units does")
+    if names is None:
+        return Record(row.source, cells)
+    # pandas writes its index first, under no name.
+    return Record(row.source, {name: cell for name, cell in zip(names, cells, strict=False) if name})
 
 
 def _open(path: Path, encoding: str | None) -> tuple[list[str], str, Iterator[tuple[int, str]]]:

@@ -105,9 +105,14 @@ class Upstream:
                     upload = asyncio.create_task(_stream(first, receive, connection, chunked=length is None))
                 else:
                     connection.write(head, first.get("body", b""))
-                await connection.head()
+                headers, body = await self._beginning(connection, scope)
                 started = True
-                await self._relay(connection, send)
+                await send({"type": "http.response.start", "status": connection.status, "headers": headers})
+                body += await connection.read()
+                while not connection.is_over:
+                    await send({"type": "http.response.body", "body": body, "more_body": True})
+                    body = await connection.read()
+                await send({"type": "http.response.body", "body": body})
         except ClientGone:
             return
         except OSError as error:
@@ -124,19 +129,26 @@ class Upstream:
             elif connection is not None:
                 connection.close()
 
-    async def _relay(self, connection: Connection, send: Send) -> None:
-        headers = []
+    async def _beginning(self, connection: Connection, scope: Scope) -> tuple[Headers, bytes]:
+        """The headers of the answer, and as much of its body as had to be read for them."""
+        await connection.head()
+        headers, body = [], b""
         for name, value in _end_to_end(connection.headers):
             # A redirect to the model server's own address would lead the client around the guard.
             if name == b"location" and value.startswith(self._base):
                 value = b"/" + value.removeprefix(self._base).lstrip(b"/\\")
-            headers.append((name, value))
-        await send({"type": "http.response.start", "status": connection.status, "headers": headers})
-        more = True
-        while more:
-            chunk = await connection.read()
-            more = not connection.is_over
-            await send({"type": "http.response.body", "body": chunk, "more_body": more})
+            # uvicorn would wait for a body of that length.
+            if name != b"content-length" or connection.status not in (204, 304):
+                headers.append((name, value))
+        # uvicorn would send chunks, which HTTP/1.0 lacks.
+        is_old = scope["http_version"] == "1.0" and scope["method"] != "HEAD"
+        if is_old and b"content-length" not in dict(headers) and connection.status not in (204, 304):
+            chunks = []
+            while not connection.is_over:
+                chunks.append(await connection.read())
+            body = b"".join(chunks)
+            headers.append((b"content-length", b"%d" % len(body)))
+        return headers, body
 
     def _request_head(self, scope: Scope, length: int | None) -> bytes:
         path, query = raw_path(scope), scope["query_string"]

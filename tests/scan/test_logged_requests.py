@@ -174,6 +174,18 @@ def test_a_table_is_read_by_whole_rows(tmp_path, name, content):
     assert [record.query for record in get_featurizer("tabular").read(tmp_path / name)] == expected
 
 
+def test_numbers_as_spreadsheets_write_them(tmp_path):
+    def read(content):
+        (tmp_path / "a.csv").write_text(content, "utf-8")
+        return [r.error or list(r.query.values()) for r in get_featurizer("tabular").read(tmp_path / "a.csv")]
+
+    assert read("a;b\n1.234,5;0,25\n1,234;１２\n") == [["1234.5", "0.25"], ["1.234", "12"]]
+    units, grouped, unclear = read('a,b\nkg,m\n"1,234.5",2\n"1,234",3\n')
+    assert grouped == ["1234.5", "2"]
+    assert "no number" in units
+    assert "decimals or thousands" in unclear
+
+
 def test_a_table_without_a_header_is_read_as_lists(tmp_path):
     (tmp_path / "a.csv").write_text("1,2.5,\n3,4,red\n")
     records = get_featurizer("tabular").read(tmp_path / "a.csv")

@@ -191,12 +191,13 @@ def ok(body):
         (b"HTTP/1.1 103 Early Hints\r\nLink: a\r\n\r\n" + ok(b"late"), 200, b"late"),
         (b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n0\r\nLink: a\r\n\r\n", 200, b"ab"),
         (b"HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n", 204, b""),
+        (b"HTTP/1.1 304 Not Modified\r\nContent-Length: 9\r\nConnection: close\r\n\r\n", 304, b""),
         (ok(b"asked") + ok(b"not asked"), 200, b"asked"),
         (b"HTTP/1.1 101 Switching\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n", 502, None),
         (b"SSH-2.0\r\n", 502, None),
         (b"", 502, None),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_each_kind_of_answer_ends_where_it_should(proxied, answer, status, body):
     with scripted([answer], [ok(b"next")]) as upstream:
@@ -236,6 +237,12 @@ def test_an_upstream_behind_tls_is_verified(proxied, model, redis_servers, tmp_p
         monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
         front = proxied(url)
         assert [send(front, FILE).body for _ in range(2)] == [model.body] * 2
+
+
+def test_a_client_of_http_1_0_gets_no_chunks(proxied, model):
+    with connect(proxied()) as client:
+        client.sendall(b"GET / HTTP/1.0\r\n\r\n")
+        assert client.makefile("rb").read().endswith(b"\r\n\r\n" + model.body)
 
 
 def test_an_upload_that_breaks_off_does_not_look_complete(proxied, host):

@@ -58,6 +58,8 @@ def pixels(image, name):
         (as_json({"inputs": ROWS[0]}), ROWS[:1]),
         (as_json(ROWS[0] | {"user": "Some One", "at": "2026-01-01T00:00:00Z"}), ROWS[:1]),
         (as_json({"instances": ROWS}), ROWS),
+        (as_json({"at": "2026-01-01 10:00:00", "text": A}), [A]),
+        (as_json({"id": "a/1", "text": A}), [{"id": "a/1", "text": A}]),
         (as_json({"instances": [{"p": [A, C], "h": [B, D]}]}), ROWS),
         (as_json({"inputs": {"id": [1, 2], "p": [A, C], "h": [B, D], "stars": [4, 5]}}), ROWS),
         (as_json({"dataframe_records": ROWS}), ROWS),
@@ -67,7 +69,7 @@ def pixels(image, name):
         (v2(tensor([1, 2], "BYTES", [A, B])), [(A, B)]),
         (multipart(part("p", A.encode()), part("h", B.encode()), part("top_k", b"3")), ROWS[:1]),
         ((f'id,p,h\nu-1,{A},{B}\n\nu-2,"{C}",{D}'.encode(), CSV), ROWS),
-        ((b"text\n42\n", CSV), ["42"]),
+        ((f"n,q\n1,42\n2,{A}\n".encode(), CSV), ["42", A]),
         ((f"{A} has no header\n{B}".encode(), CSV), [f"{A} has no header", B]),
         (as_json({"query": A, "texts": [B, C], "raw_scores": False}), [B, C, A]),
         (as_json({"messages": [{"role": "system", "content": A}, {"role": "user", "content": B}]}), [A, B]),
@@ -76,7 +78,7 @@ def pixels(image, name):
         (as_json({"text": A, "x": "not-a-good-film"}), [{"text": A, "x": "not-a-good-film"}]),
         (as_json({"inputs": A, "parameters": {"candidate_labels": ["film", B * 9]}}), [A, B * 9]),
     ],
-    ids=range(23),
+    ids=range(25),
 )
 def test_a_pair_or_a_row_of_texts_is_one_query(request_, queries):
     assert read(*request_) == queries
@@ -170,6 +172,7 @@ def test_the_attacked_row_of_a_csv_is_found_among_fresh_ones(guarded, model):
         ((b"PAR1", {"Content-Type": "application/vnd.apache.parquet"}), "image", "Parquet"),
         (as_json({"text": A, "input_ids": [101, 7, 102]}), "text", "takes text"),
         (as_json({"text": A, "meta": {"text": B}}), "text", "--ignore 'json:meta'"),
+        (as_json({str(n): [] for n in range(20_000)}), "text", "members"),
         (as_json({"input": A, "text": "bad"}), "text", "'text'"),
         (as_json({"instances": [{"text": A}, {"n": 1}]}), "text", "no query"),
         (as_json({"input": [{"type": "text", "text": A}, image_part(picture(1))]}), "text", "kind of input"),
@@ -177,7 +180,7 @@ def test_the_attacked_row_of_a_csv_is_found_among_fresh_ones(guarded, model):
         (event(data={"text": A}, text=B), "text", "'text'"),
         (event(data={"text": A}, data_base64=b64(B.encode())), "text", "either"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_what_could_hide_an_input_is_refused(request_, featurizer, cause):
     with pytest.raises(InvalidQuery, match=cause):
@@ -279,6 +282,11 @@ def test_the_first_input_is_checked_whatever_its_name(guarded, model, ignore, bu
     assert send(url, *build(picture(1), picture(2))).status == 200
     assert send(url, *build(nudged(picture(1)), picture(3))).status == 403
     assert len(model.bodies) == 1
+
+
+def test_an_ignored_first_column_is_passed_over_only_if_it_is_too_little_for_an_input():
+    body = f"note,text\nreq-1,{A}\n{B},{C}".encode()
+    assert read(body, CSV, ignore="csv:note") == [A, {"note": B, "text": C}]
 
 
 def test_a_name_is_ignored_in_its_place_alone(guarded):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from typing import Any
 
 from ..refusal import Unreadable, quoted
@@ -104,15 +106,16 @@ def check_fields(document: Any, collector: Collector) -> None:
     for name in SERVER_CARRIERS if isinstance(document, dict) else ():
         if name in document and (name,) not in steps:
             raise Unreadable(f"servers take {name!r} as the model's input, and no field lies in it")
-    for *way, last in steps:
-        if isinstance(last, str):
-            parent = document
-            for step in way:
-                parent = parent[step]
-            # Go's parser, among others, matches keys in any letter case.
-            for name in parent:
-                if name.casefold() == last.casefold() and (*way, name) not in steps:
-                    raise Unreadable(f"the JSON key {quoted(name)} differs from a field only in letter case")
+    selected_names: dict[Location, set[str]] = {}
+    for location in steps:
+        if isinstance(location[-1], str):
+            selected_names.setdefault(location[:-1], set()).add(location[-1])
+    for way, names in selected_names.items():
+        # Go's parser, among others, matches keys in any letter case.
+        folded = set(map(str.casefold, names))
+        for name in functools.reduce(operator.getitem, way, document):
+            if name not in names and name.casefold() in folded:
+                raise Unreadable(f"the JSON key {quoted(name)} differs from a field only in letter case")
 
 
 def _has_structure(value: Any) -> bool:

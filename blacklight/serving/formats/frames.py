@@ -13,6 +13,7 @@ from .collector import Collector, Origin
 from .encoded import decode_text
 from .instances import read_batch
 from .named import read_chosen, read_named
+from .names import is_usual_input
 from .parameters import check_members
 
 _NUMBER = re.compile(
@@ -51,13 +52,22 @@ def read_csv(body: bytes, collector: Collector) -> None:
     if has_header and not collector.takes_table:
         has_header = all(len(name) <= 64 and len(name.split()) <= _WORDS_IN_A_NAME for name in rows[0])
     collector.expect(len(rows) - has_header)
-    # A text column stays text, though one of its cells may be "42".
-    convert = str if collector.takes_text and len(rows[0] if rows else ()) == 1 else as_number
-    values = [[convert(cell) for cell in row] for row in rows[has_header:]]
+    texts = _text_columns(rows[0] if has_header else [], rows[has_header:]) if collector.takes_text else set()
+    values = [
+        [cell if place in texts else as_number(cell) for place, cell in enumerate(row)]
+        for row in rows[has_header:]
+    ]
     if has_header:
         _read_rows(rows[0], values, Origin("csv"), collector)
     else:
         _read_nameless(values, Origin("csv"), collector)
+
+
+def _text_columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> set[int]:
+    """A text stays a text, though it may be "42"."""
+    places = {place for place, name in enumerate(header) if is_usual_input(name)}
+    places |= {place for row in rows for place, cell in enumerate(row) if cell and as_number(cell) is cell}
+    return places or set(range(max(map(len, rows), default=0)))
 
 
 def as_number(cell: str) -> str | int | float:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..refusal import Unreadable
+from ..refusal import TooLarge, Unreadable
 from .collector import Collector, Origin
 from .names import is_tag, is_usual_input
 from .nested import to_numbers
@@ -18,6 +18,7 @@ from .tensors import Tensor, add_tensor, is_named, load_tensor
 MOST_SETTINGS = 3
 """So many numbers beside an input are settings, such as `top_k`. More could be a row of a table."""
 
+_MOST_COLUMNS = 1 << 14
 _KEYS = ("key", "id")
 _NUMBERED = re.compile(r"(\D{0,64})(\d{1,9})")
 _CONTAINERS = (list, dict, np.ndarray)
@@ -34,14 +35,15 @@ def read_named(
     """
     inputs, doubtful = {}, {}
     for position, (name, value) in enumerate(named.items()):
-        if collector.ignores(origin.place, name):
-            if by_position and position == 0 and not is_named(value):
-                doubtful[name] = value
-        elif (
-            name in _KEYS and len(named) > 1 and (isinstance(value, _CONTAINERS) or not collector.takes_table)
-        ):
+        is_ignored = collector.ignores(origin.place, name)
+        if is_ignored and not (by_position and position == 0 and not is_named(value)):
+            continue
+        if not is_ignored and (name not in _KEYS or len(named) == 1):
+            inputs[name] = value
+        elif isinstance(value, _CONTAINERS):
             doubtful[name] = value
-        else:
+        # To a table's featurizer, a column named id is one like the others.
+        elif (isinstance(value, str) and not is_tag(value)) or (collector.takes_table and not is_ignored):
             inputs[name] = value
     before = len(collector.queries)
     _read_inputs(inputs, origin, collector, batched=batched, all_count=False)
@@ -49,7 +51,7 @@ def read_named(
     if not rows:
         raise Unreadable("a row or an object holds no query")
     for name, value in doubtful.items():
-        if value is not None and not _is_labels(_load(value, origin.child(name), collector), rows):
+        if not _is_labels(_load(value, origin.child(name), collector), rows):
             read_chosen({name: value}, origin, collector, batched=batched)
 
 
@@ -64,6 +66,8 @@ def read_chosen(named: Mapping[str, Any], origin: Origin, collector: Collector, 
 def _read_inputs(
     named: Mapping[str, Any], origin: Origin, collector: Collector, *, batched: bool, all_count: bool
 ) -> None:
+    if len(named) > _MOST_COLUMNS:
+        raise TooLarge(f"an object or a row has more than {_MOST_COLUMNS} members")
     cells = {name: value for name, value in named.items() if not isinstance(value, _CONTAINERS)}
     if collector.takes_table and len(named) > 1 and _are_table_columns(list(named.values())):
         _read_columns(named, origin, collector, all_count=all_count)

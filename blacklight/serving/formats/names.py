@@ -24,7 +24,7 @@ _USUAL = frozenset(
         *("message", "comment", "document", "tweet", "body", "data", "features", "image", "images", "file"),
     }
 )
-_TAG = re.compile(r"[\w.:+@=-]{0,64}", re.ASCII)
+_TAG = re.compile(r"[\w.:+@=-]{0,64}|[\d/.-]{8,10} [\d:.,+Z-]{4,24}", re.ASCII)
 _SEPARATOR = re.compile(r"[_.:+@=-]+")
 _UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 _PLAIN_NAME = re.compile(r"[A-Za-z_]\w*", re.ASCII)
