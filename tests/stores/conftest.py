@@ -45,6 +45,11 @@ def shared_uri(request):
     return _empty_history(request, request.param)
 
 
+@pytest.fixture(params=["sqlite", "redis", "cluster-log"])
+def log_uri(request):
+    return _empty_history(request, request.param)
+
+
 @pytest.fixture(params=["redis_server", "redis_cluster"])
 def servers(request):
     """A server, then a cluster, with nothing in it."""

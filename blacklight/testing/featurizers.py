@@ -1,4 +1,4 @@
-"""A conformance check for featurizers, to be called from a plug-in's own tests."""
+"""The conformance check for featurizers."""
 
 from __future__ import annotations
 
@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .content import exact_bytes
-from .detector import Detector
-from .errors import InvalidQuery
-from .featurizer import Featurizer
-from .registry import get_featurizer
-from .sketcher import as_views
-
-__all__ = ["check_featurizer"]
+from ..content import exact_bytes
+from ..detector import Detector
+from ..errors import InvalidQuery
+from ..featurizer import Featurizer
+from ..registry import get_featurizer
+from ..sketcher import as_views
+from .faults import require
 
 _KEY = b"a fixed key, so that the check gives the same result every time"
 
@@ -50,26 +49,26 @@ def check_featurizer(
     fingerprints = [_check_query(detector, query, place) for place, query in enumerate(queries)]
     with ThreadPoolExecutor(4) as pool:
         again = list(pool.map(Detector(featurizer, key=_KEY).fingerprint, queries * 4))
-    _require(
+    require(
         all(map(np.array_equal, fingerprints * 4, again)),
         "a query's features change from call to call, from detector to detector or between threads",
     )
     for place, verdict in enumerate(detector.check_batch(queries)):
-        _require(
+        require(
             verdict.reason is None, f"different query {place} matches an earlier one: is the scale 0 to 255?"
         )
     for place, verdict in enumerate(detector.check_batch(queries)):
-        _require(
+        require(
             not verdict.flagged, f"a retry of query {place} is flagged: let content() give its exact data"
         )
 
     for place, pair in enumerate(similar):
         verdict = Detector(featurizer, key=_KEY).check_batch(pair)[1]
-        _require(
+        require(
             verdict.reason != "repeat",
             f"similar pair {place} counts as an exact repeat: content() loses data",
         )
-        _require(verdict.flagged, f"similar pair {place} is not flagged: it shares {verdict.overlap} hashes")
+        require(verdict.flagged, f"similar pair {place} is not flagged: it shares {verdict.overlap} hashes")
     for place, query in enumerate(invalid):
         try:
             detector.check(query)
@@ -86,16 +85,11 @@ def _check_query(detector: Detector, query: Any, place: int) -> Any:
     except InvalidQuery as error:
         raise AssertionError(f"different query {place} is refused: {error}") from error
     (old, form), (new, _) = exact_bytes(before), exact_bytes(query)
-    _require(
+    require(
         form == 0 or np.array_equal(old, new), f"query {place} was modified, and the model would see that"
     )
     if (coarse := featurizer.coarse(featurizer.decode(query))) is not None:
-        _require(
+        require(
             bool(np.isfinite(as_views(coarse, 1)).all()), f"the coarse view of query {place} is not finite"
         )
     return fingerprint
-
-
-def _require(condition: bool, fault: str) -> None:
-    if not condition:
-        raise AssertionError(fault)
