@@ -31,11 +31,11 @@ def wait_until(condition, what, seconds=60):
         time.sleep(0.02)
 
 
-def make_certificate(folder):
-    """A self-signed certificate for 127.0.0.1, and its key."""
+def make_certificate(folder, names="IP:127.0.0.1"):
+    """A self-signed certificate, and its key."""
     certificate, key = Path(folder) / "certificate.pem", Path(folder) / "key.pem"
     command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2"
-    command += " -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    command += f" -subj /CN=test -addext subjectAltName={names}"
     subprocess.run([*command.split(), "-out", certificate, "-keyout", key], check=True, capture_output=True)
     return certificate, key
 
@@ -53,9 +53,12 @@ def _query(options):
 
 
 class RedisServer:
-    """`settings` are those of redis.conf, with _ for -. `tls` is what `make_certificate` gives."""
+    """`settings` are those of redis.conf, with _ for -. `tls` is what `make_certificate` gives.
 
-    def __init__(self, folder, *, tls=None, password=None, cluster=False, **settings):
+    With `watching`, the lines of a Sentinel's configuration, it is a Sentinel.
+    """
+
+    def __init__(self, folder, *, tls=None, password=None, cluster=False, watching=None, **settings):
         self.folder = Path(tempfile.mkdtemp(prefix="redis-", dir=folder))
         self._holders = [_reserve_port(), _reserve_port()]
         self.port, self.bus_port = (holder.getsockname()[1] for holder in self._holders)
@@ -67,10 +70,16 @@ class RedisServer:
             self._settings |= {"port": 0, "tls_port": self.port, "tls_cluster": "yes", **files}
             self._settings.setdefault("tls_auth_clients", "no")
             secure = {"ssl": True, "ssl_ca_certs": tls[0], "ssl_certfile": tls[0], "ssl_keyfile": tls[1]}
+            secure["ssl_check_hostname"] = False
         if password:
             self._settings["requirepass"] = password
         if cluster:
             self._settings |= {"cluster_enabled": "yes", "cluster_port": self.bus_port}
+        self._mode = []
+        if watching:
+            (self.folder / "sentinel.conf").write_text("\n".join(watching))
+            self._mode = ["sentinel.conf", "--sentinel"]
+            del self._settings["save"]
         self.client = redis.Redis(
             "127.0.0.1", self.port, password=password, protocol=2, retry=Retry(NoBackoff(), 1), **secure
         )
@@ -88,7 +97,7 @@ class RedisServer:
             for name, value in self._settings.items()
             for word in (f"--{name.replace('_', '-')}", str(value))
         ]
-        self._process = subprocess.Popen(["redis-server", *arguments], cwd=self.folder)
+        self._process = subprocess.Popen(["redis-server", *self._mode, *arguments], cwd=self.folder)
         wait_until(self._answers, "redis-server")
 
     def kill(self):
@@ -181,6 +190,49 @@ class RedisCluster:
         except BaseException:
             self._stack.close()
             raise
+        return self
+
+    def __exit__(self, *exception):
+        self._stack.close()
+
+
+class RedisSentinel:
+    """A primary, its replica, and a Sentinel that watches them as the service "watched"."""
+
+    def __init__(self, folder, *, tls, password, sentinel_password):
+        self._folder, self._password, self._sentinel_password = folder, password, sentinel_password
+        self._options = {"tls": tls, **({"tls_replication": "yes"} if tls else {})}
+        self._stack = contextlib.ExitStack()
+
+    def uri(self, **options):
+        return self.primary._uri("+sentinel", [self.sentinel], options).replace("/0", "/watched/0", 1)
+
+    def __enter__(self):
+        with contextlib.ExitStack() as stack:
+            data = {"password": self._password, "masterauth": self._password, "repl_diskless_sync_delay": 0}
+            self.primary, replica = (
+                stack.enter_context(RedisServer(self._folder, **data, **self._options)) for _ in range(2)
+            )
+            replica.command("REPLICAOF", "127.0.0.1", self.primary.port)
+            wait_until(
+                lambda: replica.client.info("replication")["master_link_status"] == "up", "the replica"
+            )
+            watching = [
+                f"sentinel monitor watched 127.0.0.1 {self.primary.port} 1",
+                f"sentinel auth-pass watched {self._password}",
+                "sentinel down-after-milliseconds watched 1500",
+                "sentinel failover-timeout watched 3000",
+            ]
+            self.sentinel = stack.enter_context(
+                RedisServer(
+                    self._folder, password=self._sentinel_password, watching=watching, **self._options
+                )
+            )
+            wait_until(
+                lambda: b"ok" in repr(self.sentinel.command("SENTINEL", "REPLICAS", "watched")).encode(),
+                "Sentinel",
+            )
+            self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *exception):

@@ -101,8 +101,9 @@ class LogHistory(SharedHistory):
         while self._joined:
             page = self._exchange(data)
             found, verdicts = self._replay(page, message, data)
-            if found:
+            if verdicts is not None:
                 self._settle_if_due(page.settled, cost_of(data))
+            if found:
                 return verdicts
             if self._joined and not page.items:
                 raise StoreUnavailable(f"{self._place} neither took the item nor gave any to read first")

@@ -65,7 +65,7 @@ class Client:
         self._nodes = list(location.addresses)
         self._redis: Any = None
         self._sentinels: Sequence[Any] = ()
-        self._policy_checked = False
+        self._inspected = False
 
     def run(self, *call: Any) -> Any:
         """The reply to one `Call`."""
@@ -139,7 +139,7 @@ class Client:
         else:
             host, port = location.addresses[0]
             self._redis = redis.Redis(host, port, location.database, ssl=tls, **options, **login)
-        self._check_policy()
+        self._inspect_servers()
         return self._redis
 
     def _seeds(self) -> list[Any]:
@@ -149,21 +149,24 @@ class Client:
             seed.host = host
         return seeds
 
-    def _check_policy(self) -> None:
-        if self._policy_checked:
-            return
+    def _inspect_servers(self) -> None:
+        """Once, look for settings that would lose the history or hide a part of it."""
+        location = self._location
         try:
-            policies = {
-                str(node.info("memory").get("maxmemory_policy", "noeviction")) for node in self._primaries()
-            }
-        except exceptions.ResponseError as error:
-            _log.info("the eviction policy of %s could not be read: %s", self._location, type(error).__name__)
-            policies = set()
-        self._policy_checked = True
-        for policy in sorted(policies - {"noeviction"}):
+            reports = [] if self._inspected else [node.info() for node in self._primaries()]
+        except exceptions.ResponseError:
+            _log.warning(
+                "%s does not allow INFO, so its maxmemory-policy is not checked: grant +info", location
+            )
+            reports = []
+        if not location.cluster and any(report.get("cluster_enabled") for report in reports):
+            self.close()
+            raise Misconfigured(f"{location} is a node of a cluster: use redis+cluster://")
+        self._inspected = True
+        for policy in {report.get("maxmemory_policy", "noeviction") for report in reports} - {"noeviction"}:
             _log.warning(
                 "%s has maxmemory-policy %s, so it may evict the history when full: set it to noeviction",
-                self._location,
+                location,
                 policy,
             )
 

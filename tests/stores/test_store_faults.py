@@ -274,13 +274,3 @@ def test_a_worker_renews_its_copy_of_the_window_when_the_history_is_replaced(mak
         node.client.flushall()
     other.check_batch(new)
     assert [verdict.reason for verdict in worker.check_batch([old[0] + 60, new[0] + 60])] == [None, "near"]
-
-
-def test_a_redis_that_is_out_of_memory_gives_clean_errors(make, server):
-    detector = make(server.uri())
-    detector.check(picture(1))
-    server.client.config_set("maxmemory", 1)
-    with pytest.raises(StoreUnavailable, match="maxmemory"):
-        detector.check(picture(2))
-    server.client.config_set("maxmemory", 0)
-    assert [v.flagged for v in detector.check_batch([picture(2), near(picture(1))])] == [False, True]

@@ -19,6 +19,9 @@ def test_the_parts_of_a_redis_uri():
     location = parse_redis("rediss+cluster://one.invalid,two.invalid:7001?shards=30")
     assert location.addresses == (("one.invalid", 6379), ("two.invalid", 7001))
     assert (location.cluster, location.shards, location.tls, location.password) == (True, 30, {}, None)
+    location = parse_redis("redis+sentinel://one.invalid,two.invalid:7001/main/3")
+    assert location.addresses == (("one.invalid", 26379), ("two.invalid", 7001))
+    assert (location.service, location.database, location.holds_index) == ("main", 3, False)
 
 
 @pytest.mark.parametrize(
@@ -42,6 +45,11 @@ def test_the_parts_of_a_redis_uri():
         ("rediss://host?ssl_ca_certs=missing.pem", "not a file"),
         ("redis+cluster://host/1", "database must be 0"),
         ("redis+cluster://host?shards=0", "shards"),
+        ("redis+cluster://host?index=both", "index must be"),
+        ("redis+cluster://host?index=worker&shards=3", "only the first has shards"),
+        ("redis://host?index=worker", "unknown"),
+        ("redis+sentinel://:s3cret@host", "name the service"),
+        ("redis+sentinel://host/main?sentinel_password_file=s3cret", "not a file"),
         ("sqlite://history.db", "sqlite:///relative"),
         ("sqlite:///:memory:", "name a file"),
         ("sqlite:///history.db?sync=off", "sync"),
