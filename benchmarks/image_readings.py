@@ -1,6 +1,6 @@
 """What checking every reading of an image costs honest users, and what it takes from an attacker.
 
-python benchmarks/image_readings.py DATA [--profile hardened]
+python benchmarks/image_readings.py DATA [--profile hardened] [--split train]
 """
 
 import argparse
@@ -12,9 +12,9 @@ import numpy as np
 from blacklight import Detector
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "featurizers"))
-from image_forms import DISGUISES, HONEST
+from image_forms import DISGUISES, HONEST, faintly_changed
 
-IMAGES, KEYS, ATTACKED, PROBES = 2000, 3, 10, 10
+IMAGES, KEYS, ATTACKED, PROBES = 2000, 2, 20, 10
 FIRST_READING = {
     "cast": "scale",
     "palette": "colours",
@@ -32,9 +32,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--profile", default="standard")
+    parser.add_argument("--split", default="test", choices=["test", "train"])
     arguments = parser.parse_args()
     sets = {
-        name: np.load(arguments.data / f"images/{name}-test.npz")["images"][:IMAGES]
+        name: np.load(arguments.data / f"images/{name}-{arguments.split}.npz")["images"][:IMAGES]
         for name in ("cifar10", "mnist")
     }
     sets["mnist"] = np.repeat(sets["mnist"].reshape(-1, 28, 28, 1), 3, axis=3)
@@ -53,7 +54,10 @@ def main():
     for name, disguise in DISGUISES.items():
         rates, rng = [], np.random.default_rng(0)
         for preset, images in sets.items():
-            runs = [[disguise(image[..., 1], rng) for _ in range(1 + PROBES)] for image in images[:ATTACKED]]
+            runs = [
+                [disguise(faintly_changed(image[..., 1], rng), rng) for _ in range(1 + PROBES)]
+                for image in images[:ATTACKED]
+            ]
             rates += [np.mean([refused(preset, probes, **mode) for probes in runs]) for mode in modes]
         print(f"| {name} |", " | ".join(f"{rate:.0%}" for rate in rates), "|", flush=True)
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,34 +27,50 @@ from .telling import is_blank, is_silhouette, telling_form
 _MOST_OTHER_PIXELS = 4_000_000
 
 
-def readings_of(frames: Iterable[Frame], pipeline: Pipeline) -> list[Pixels]:
+class Reading(NamedTuple):
+    """`framed`: it is cut out by a shape that many images share, which would fill their coarse views."""
+
+    pixels: Pixels
+    framed: bool = False
+
+
+class _Variant(NamedTuple):
+    values: Pixels
+    flatten: Flatten
+    clipped: bool = False
+    framed: bool = False
+
+
+def readings_of(frames: Iterable[Frame], pipeline: Pipeline) -> list[Reading]:
     """The readings to check, the likeliest first. There are at most 15."""
     main: Pixels | None = None
-    others: list[Pixels] = []
+    others: list[Reading] = []
     for frame in frames:
-        for values, flatten, clipped in _variants(frame, pipeline, thorough=main is None):
+        for values, flatten, clipped, framed in _variants(frame, pipeline, thorough=main is None):
             upright = values if pipeline.orientation == "stored" else turned(values, frame.orientation)
             if main is not None:
                 pixels = _render_other(upright, flatten, pipeline)
-                others += [] if clipped and is_silhouette(pixels) else [pixels]
+                others += [] if clipped and is_silhouette(pixels) else [Reading(pixels, framed)]
                 continue
             main = render(upright, flatten, pipeline, pipeline.size)
             # The other variants are not also turned back: that leaves an attacker 8 forms of each, no more.
             if frame.orientation != 1 and pipeline.orientation is None:
-                others.append(_render_other(values, flatten, pipeline))
+                others.append(Reading(_render_other(values, flatten, pipeline)))
         del frame, values, upright
     assert main is not None
-    return _worth_checking(main, others) if others else [main]
+    return _worth_checking(main, others)
 
 
-def _variants(frame: Frame, pipeline: Pipeline, thorough: bool) -> Iterator[tuple[Pixels, Flatten, bool]]:
-    """Values, how they become grey or RGB, and whether they were clipped. Later frames have 3 at most."""
+def _variants(frame: Frame, pipeline: Pipeline, thorough: bool) -> Iterator[_Variant]:
+    """Later frames are not read thoroughly, and have three at most."""
     if frame.indices is None or pipeline.palette != "indices":
-        for cast in casts(frame.values, pipeline, frame.from_file):
-            for flatten in _flattenings(cast.pixels, pipeline, thorough):
-                yield cast.pixels, flatten, cast.clipped
+        for pixels, clipped in casts(frame.values, pipeline, frame.from_file):
+            first, *blends = _flattenings(pixels, pipeline, thorough)
+            yield _Variant(pixels, first, clipped)
+            framed = bool(blends) and is_silhouette(pixels[:, :, -1:])
+            yield from (_Variant(pixels, blend, clipped, framed) for blend in blends)
     if frame.indices is not None and (thorough or pipeline.palette == "indices"):
-        yield frame.indices, without_alpha, False
+        yield _Variant(frame.indices, without_alpha)
 
 
 def _flattenings(pixels: Pixels, pipeline: Pipeline, thorough: bool) -> list[Flatten]:
@@ -102,17 +119,17 @@ def _render_other(pixels: Pixels, flatten: Flatten, pipeline: Pipeline) -> Pixel
     return render(pixels, flatten, pipeline, size)
 
 
-def _worth_checking(main: Pixels, others: list[Pixels]) -> list[Pixels]:
+def _worth_checking(main: Pixels, others: list[Reading]) -> list[Reading]:
     """Leave out repeats, and readings that unrelated images would share."""
-    kept = [main]
-    for pixels in others:
+    kept = [Reading(main)]
+    for pixels, framed in others:
         if not _is_among(pixels, kept):
             form = telling_form(pixels)
             if form is not None and (form is pixels or not _is_among(form, kept)):
-                kept.append(form)
+                kept.append(Reading(form, framed))
     # A drawing that lies wholly in the alpha channel is blank once alpha is dropped, as is every other.
     return kept[1:] if len(kept) > 1 and is_blank(main) else kept
 
 
-def _is_among(pixels: Pixels, kept: list[Pixels]) -> bool:
-    return any(np.array_equal(pixels, other) for other in kept)
+def _is_among(pixels: Pixels, kept: list[Reading]) -> bool:
+    return any(np.array_equal(pixels, other.pixels) for other in kept)

@@ -12,7 +12,7 @@ from PIL import Image
 
 from blacklight import Featurizer, Parameters
 
-from .alternatives import readings_of
+from .alternatives import Reading, readings_of
 from .arrays import Pixels, as_array, channels_last, count_pixels, is_one_image
 from .casts import casts, rescales_bytes
 from .files import Frame, exact_content, frame_of, frames_of
@@ -34,7 +34,8 @@ _FRAME_COST = 2000
 class Decoded(NamedTuple):
     pixels: Pixels
     content: Any
-    others: Sequence[Pixels] = ()
+    others: Sequence[Reading] = ()
+    framed: bool = False
 
 
 class ImageFeaturizer(Featurizer):
@@ -117,7 +118,7 @@ class ImageFeaturizer(Featurizer):
         else:
             return self._decode_array(as_array(query))
         main, *others = readings_of(frames, self._pipeline)
-        return Decoded(main, content, others)
+        return Decoded(main.pixels, content, others, main.framed)
 
     def _decode_array(self, array: NDArray[Any]) -> Decoded:
         pipeline = self._pipeline
@@ -131,7 +132,7 @@ class ImageFeaturizer(Featurizer):
             if next(forms, None) is None:
                 return Decoded(render(pixels, without_alpha, pipeline, pipeline.size), array)
         main, *others = readings_of([Frame(values)], pipeline)
-        return Decoded(main, array, others)
+        return Decoded(main.pixels, array, others, main.framed)
 
     def featurize(self, query: Any) -> Pixels:
         decoded = self.decode(query)
@@ -140,10 +141,11 @@ class ImageFeaturizer(Featurizer):
     def other_readings(self, query: Any) -> Sequence[Decoded]:
         if type(query) is not Decoded or not query.others:
             return ()
-        return [Decoded(pixels, pixels) for pixels in query.others]
+        return [Decoded(other.pixels, other.pixels, framed=other.framed) for other in query.others]
 
     def coarse(self, query: Any) -> NDArray[np.float32]:
-        return frequency_bands(self.featurize(query))
+        views = frequency_bands(self.featurize(query))
+        return np.zeros_like(views) if type(query) is Decoded and query.framed else views
 
     def content(self, query: Any) -> Any:
         return query.content if type(query) is Decoded else query

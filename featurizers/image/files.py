@@ -91,6 +91,9 @@ def frame_of(image: Image.Image, pipeline: Pipeline) -> Frame:
     # Pillow turns a TIFF as it loads it, and other decoders do not.
     before = _orientation(image) if image.format == "TIFF" else None
     image.load()
+    if image.mode == "P" and image.palette is None:
+        # Pillow leaves a grey GIF so when a later frame has a palette. A copy has the mode of its pixels.
+        image = image.copy()
     orientation, mode = _orientation(image), image.mode
     if not mode.startswith(("I", "F")):
         mode = ("L" if mode in ("1", "L", "LA") else "RGB") + ("A" if image.has_transparency_data else "")

@@ -40,16 +40,21 @@ def is_blank(pixels: Pixels) -> bool:
 
 
 def is_silhouette(pixels: Pixels) -> bool:
-    """A large white shape on black and little else, such as the field that a scanner's images share."""
+    """A large, rounded, white shape on black, such as the field that a scanner's images all share."""
     grey = _some_rows(pixels).min(axis=2)
     white = grey > 255 - _CONTRAST
     if white.mean() < 0.25:
         return False
-    lit = white[white.any(axis=1)]
-    outline = np.count_nonzero(~lit[:, 0]) + np.count_nonzero(~lit[:, -1])
-    inside = np.count_nonzero(lit[:, 1:] != lit[:, :-1]) - outline
+    filled = np.maximum.accumulate(white, axis=1) & np.maximum.accumulate(white[:, ::-1], axis=1)[:, ::-1]
+    outline = _edges(filled)
+    # A rounded shape is entered once from above and once from below.
+    dents = _edges(np.pad(filled, ((1, 1), (0, 0))).T) - 2 * np.count_nonzero(filled.any(axis=0))
     midtones = np.count_nonzero(~white & (grey >= _CONTRAST))
-    return bool(inside < 2 * outline and midtones <= 3 * outline)
+    return bool(_edges(white) <= 3 * outline and 8 * dents <= outline and midtones <= 3 * outline)
+
+
+def _edges(mask: NDArray[np.bool_]) -> int:
+    return int(np.count_nonzero(mask[..., 1:] != mask[..., :-1]))
 
 
 def _some_rows(pixels: Pixels) -> Pixels:
@@ -65,6 +70,5 @@ def _distances(pixels: Pixels) -> tuple[NDArray[np.int16], NDArray[np.int16]]:
 
 
 def _shows_enough(stands_out: NDArray[np.bool_]) -> bool:
-    flat = stands_out.ravel()
-    edges = np.count_nonzero(flat[1:] != flat[:-1])
-    return bool(flat.mean() > 0.5 or edges >= max(_FEWEST_EDGES, flat.size / _PIXELS_PER_EDGE))
+    needed = max(_FEWEST_EDGES, stands_out.size / _PIXELS_PER_EDGE)
+    return bool(stands_out.mean() > 0.5) or _edges(stands_out.ravel()) >= needed

@@ -5,6 +5,10 @@ from image_support import animation, encoded
 from PIL import Image
 
 
+def faintly_changed(values, rng):
+    return values - (values > 0) * (rng.random(values.shape) < 0.05).astype(np.uint8)
+
+
 def paletted(indices, rng, colours=256):
     image = Image.fromarray(indices).convert("P")
     image.putpalette(rng.integers(0, 256, 3 * colours).tolist())

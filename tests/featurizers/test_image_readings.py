@@ -4,8 +4,8 @@ import io
 
 import numpy as np
 import pytest
-from image_forms import DISGUISES, HONEST, noise, paletted, with_frame
-from image_support import GREY, RGB, assert_same, digits, encoded, photographs
+from image_forms import DISGUISES, HONEST, faintly_changed, noise, paletted, with_frame
+from image_support import GREY, RGB, animation, assert_same, digits, encoded, photographs
 from PIL import Image
 
 from blacklight import Detector, InvalidQuery, get_featurizer
@@ -17,8 +17,7 @@ MNIST = {"size": 28, "mode": "L"}
 @pytest.mark.parametrize("options", [MNIST, {}], ids=["preset", "any size"])
 def test_near_duplicates_in_any_reading_are_flagged(disguise, options):
     rng, detector = np.random.default_rng(0), Detector(get_featurizer("image", **options), key=b"k")
-    digit = digits()[0]
-    probes = [digit - (digit > 0) * (rng.random(digit.shape) < 0.05).astype(np.uint8) for _ in range(10)]
+    probes = [faintly_changed(digits()[0], rng) for _ in range(10)]
     verdicts = [detector.check(DISGUISES[disguise](probe, rng)) for probe in probes]
     assert [verdict.flagged for verdict in verdicts] == [False] + [True] * 9
 
@@ -45,6 +44,35 @@ def test_a_retry_is_answered_whatever_its_readings(disguise):
 def test_different_honest_images_pass_in_every_form(form, options):
     detector = Detector(get_featurizer("image", **options), window=20, key=b"k")
     assert not any(verdict.flagged for verdict in detector.check_batch(map(HONEST[form], photographs())))
+
+
+def test_the_hardened_profile_passes_round_portraits_and_sees_through_alpha():
+    rng, detector = np.random.default_rng(0), Detector.from_preset("cifar10", profile="hardened", key=b"k")
+    assert not any(
+        v.flagged for v in detector.check_batch(map(HONEST["a round portrait"], photographs()[1:]))
+    )
+    noisy = (photographs()[0][..., 1] + rng.normal(0, 12, (40, 48, 48))).clip(0, 255).astype(np.uint8)
+    verdicts = detector.check_batch([DISGUISES["the same on white"](probe, rng) for probe in noisy])
+    assert all(verdict.flagged for verdict in verdicts[20:])
+    assert {verdict.reason for verdict in verdicts[20:]} & {"near", "crowd"}
+
+
+def test_a_grey_gif_may_go_on_with_a_palette():
+    every_level = np.arange(256, dtype=np.uint8).reshape(16, 16)
+    data = animation([every_level, every_level // 2 * 2, every_level.T // 3], "GIF")
+    image = Image.open(io.BytesIO(data))
+    image.seek(1)
+    image.load()
+    assert (image.mode, image.palette) == ("P", None)
+    assert_same(every_level, data)
+
+
+def test_a_ragged_white_shape_is_no_field_of_view():
+    rng, detector = np.random.default_rng(0), Detector("image", key=b"k")
+    letter = np.kron(
+        [[0, 1, 1, 1, 0], [0, 1, 0, 0, 0], [0, 1, 1, 1, 0], [0, 1, 0, 0, 0]], np.full((8, 8), 255)
+    )
+    assert detector.check_batch([DISGUISES["whites above 255"](letter, rng) for _ in range(2)])[1].flagged
 
 
 def readings(query, **options):
