@@ -16,7 +16,8 @@ from .rows import Floats
 
 HASHES, THRESHOLD = 64, 16
 _GROUPS = (6, 9, 14, 20, 30, 45, 70, 110, 170, 260, 400, 640, 1000)
-_CELLS = np.geomspace(4, 0.001, 60)
+# Cells wider than can be chosen are tried too, to see how fast the rates fall.
+_CELLS, _WIDEST_CELL = np.geomspace(256, 0.001, 90), 4.0
 # Levels wrap around, so that even distant values sometimes share one.
 _MOST_APART = 0.8
 # The share of rows that may be expected to match another, and that of true near-copies, which is not counted.
@@ -56,14 +57,14 @@ def choose_resolution(positions: Floats) -> Resolution:
 
 def _widest_cell(rates: Floats, aim: float, rows: int) -> float:
     """A small sample may lack close rows by luck, so the fall of its rates is also followed on."""
-    cell = float(_CELLS[(rates <= aim).argmax()])
+    cell = min(_WIDEST_CELL, float(_CELLS[(rates <= aim).argmax()]))
     measured = (rates >= _FEWEST_MATCHES / rows) & (rates <= 0.5)
     if np.count_nonzero(measured) >= 3:
         slope, start = np.polyfit(np.log(_CELLS[measured]), np.log(rates[measured]), 1)
         # Honest rows never thin out more slowly than those of a single column do.
         centre = np.log(_CELLS[measured]).mean()
         cell = min(cell, math.exp(centre + (math.log(2 * aim) - start - slope * centre) / max(1, slope)))
-    return float(f"{cell:.3g}")
+    return float(f"{max(cell, _CELLS[-1] / 100):.3g}")
 
 
 def _apart(gaps: Floats, cell: float) -> Floats:
@@ -106,4 +107,4 @@ def _worth(setting: Resolution, columns: int) -> float:
     replaced = _MOST_APART * np.ceil(np.array([0.02, 0.05, 0.1, 0.2, 0.3]) * columns) / columns
     caught = _match_chance(noise, setting.group).mean() + _match_chance(replaced, setting.group).mean() / 2
     # Of settings that catch about as much, the smallest group is the fastest.
-    return float(caught) - 0.01 * math.log(setting.group)
+    return float(caught) - 0.02 * math.log(setting.group)
