@@ -21,6 +21,7 @@ import bisect
 import dataclasses
 import itertools
 import logging
+import operator
 import time
 from collections.abc import Mapping, Sequence
 
@@ -49,7 +50,8 @@ _MOST_ENTRIES = 1_000_000_000
 _AT_A_TIME = 1024
 _TRIES = 8
 # Shards that hold this many times their share are near the size that Redis can no longer migrate.
-_OVERFULL = 4
+_OVERFULL = 2
+_PACKED = operator.attrgetter("packed")
 _log = logging.getLogger("blacklight")
 
 
@@ -143,9 +145,9 @@ class ClusterHistory(SharedHistory):
             (query, Outcome(n, ticket.first_id, UNDECIDED)) for n, (query, ticket) in undecided.items()
         ]
         postings = self._shards.post(entries, span) + self._shards.read_lists(list(queries.values()))
-        recent = max(span.floor, span.head - len(queries) - self._window)
-        others = {n: row for n, row in self._ledger.recent.items() if n >= recent and n not in queries}
-        others |= self._shards.fetch(holders(postings, queries, span))
+        others = self._ledger.recent | self._shards.fetch(holders(postings, queries, span))
+        for number in queries:
+            others.pop(number, None)
         verdicts = self._judge(others, undecided)
 
         def named(number: int) -> int:
@@ -162,7 +164,7 @@ class ClusterHistory(SharedHistory):
         """Run the rules over the other entries and then our own, with entry numbers in the place of ids."""
         numbers = sorted(others)
         try:
-            packed, count = read_packed(b"".join([others[number].packed for number in numbers]))
+            packed, count = read_packed(b"".join(map(_PACKED, map(others.__getitem__, numbers))))
         except ValueError:
             count = -1
         if count != len(numbers):

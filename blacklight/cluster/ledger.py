@@ -23,6 +23,8 @@ from ..stores.uri import RedisLocation
 
 # The ledger knows the digests of so many entries. By the time that one drops out, the shards have it.
 KEPT_ROWS = 8192
+# A worker's copy of the latest codes is cut back when it is this much too long.
+_SLACK = 64
 _ADMIT, _AMEND = Script.load(__package__, "admit"), Script.load(__package__, "amend")
 _SETTINGS, _CENSUS, _TICKET = struct.Struct("<8s9d"), struct.Struct("<8d"), struct.Struct("<4d")
 _STATE, _MARK, _ROW = struct.Struct("<7d"), struct.Struct("<3d"), struct.Struct("<d8sIB")
@@ -165,7 +167,7 @@ class Ledger:
             if row is not None:
                 query_id, _, _, digests = _ROW.unpack_from(row)
                 self.recent[number] = Stored(int(query_id), row[_ROW.size + digests :])
-        if len(self.recent) > 2 * self._window:
+        if len(self.recent) > self._window + _SLACK:
             self.recent = {number: row for number, row in self.recent.items() if number >= oldest}
 
 

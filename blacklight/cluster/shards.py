@@ -24,7 +24,7 @@ from .ledger import Stored
 from .queries import Query
 
 # A shard is meant to hold this much when the history is full. Redis cannot migrate a key of over 512 MB.
-SHARD_BYTES = 100_000_000
+SHARD_BYTES = 200_000_000
 _FEWEST_SHARDS, _MOST_SHARDS = 12, 16_384
 _BUCKETS = 1 << 17
 # Lua can pass about 8,000 values to one command, and Redis serves nobody else while a script runs.

@@ -20,7 +20,7 @@ _NOWHERE = np.empty(0, np.int64)
 
 
 def stamps_of(ids: ArrayLike, times: ArrayLike = 0, flagged_by: ArrayLike = 0) -> NDArray[Any]:
-    stamps = np.empty(len(ids := np.asarray(ids)), Stamp.dtype)
+    stamps = np.empty(len(ids := np.asarray(ids, np.int64)), Stamp.dtype)
     stamps["id"], stamps["time"], stamps["flagged_by"] = ids, times, flagged_by
     return stamps
 

@@ -21,8 +21,8 @@ from ..verdict import Verdict
 from .block import Block
 from .terms import Limits, Policy
 
-# Memory is made ready for so many words of sketches at a time: about 150 queries.
-_ROOM = 8192
+# Memory is made ready for so many words of sketches at a time: about 150 queries, or more for a large batch.
+_LEAST_ROOM, _MOST_ROOM = 1 << 13, 1 << 15
 # A sketch with a digest has at least four words.
 _WORDS_PER_DIGEST = 4
 # Lists hold entry numbers in 32 bits.
@@ -61,8 +61,8 @@ class Index:
         self._states = {type(rule): rule.new_state() for rule in policy.rules}
         self._own_steps = self._steps(policy)
         self._digests = PostingLists(1, DIGEST_DEPTH)
-        self._check_pages = Pages((_ROOM + 1) * Check.dtype.itemsize)
-        checks = (Check * (_ROOM + 1)).from_address(self._check_pages.address)
+        self._check_pages = Pages((_MOST_ROOM + 1) * Check.dtype.itemsize)
+        checks = (Check * (_MOST_ROOM + 1)).from_address(self._check_pages.address)
         self._checks, self._first_check = np.frombuffer(memoryview(checks), Check.dtype), checks[0]
         self._entries = entries = Entries(digests=self._digests.address, checks=self._check_pages.address)
         self._address = entries.address
@@ -145,7 +145,7 @@ class Index:
         address = self._address
         end = kernels.admit(address, packed, at, now, stamps)
         if end == at and self._entries.wanted:
-            self._reserve(max(_ROOM, self._entries.wanted))
+            self._reserve(max(_LEAST_ROOM, min(len(packed) - at, _MOST_ROOM), self._entries.wanted))
             end = kernels.admit(address, packed, at, now, stamps)
         for rule, state, judge in steps:
             rule.apply(state, address, judge)

@@ -5,6 +5,7 @@ These may send a command again after a broken connection, so every write that we
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import hashlib
 import logging
@@ -27,6 +28,7 @@ from .uri import Misconfigured, RedisLocation
 
 # Keys outlive their last entry by this many seconds.
 _GRACE = 2.0
+_MOST_ROUTES = 20_000
 _FAILURES = (redis.RedisError, exceptions.RedisClusterException, OSError)
 _log = logging.getLogger("blacklight")
 
@@ -66,6 +68,8 @@ class Client:
         self._redis: Any = None
         self._sentinels: Sequence[Any] = ()
         self._inspected = False
+        # The connections to the node that has each key.
+        self._pools: dict[str, Any] = {}
 
     def run(self, *call: Any) -> Any:
         """The reply to one `Call`."""
@@ -79,35 +83,58 @@ class Client:
             raise self._explain(error) from None
 
     def run_all(self, calls: Sequence[Call]) -> list[Any]:
-        """The replies to calls that are all sent before any is awaited."""
-        if len(calls) < 2:
-            return [self.run(*call) for call in calls]
+        """The replies to calls that are all sent before any is awaited.
+
+        They go straight down the client's connections, since its cluster pipeline costs four times as much
+        for each. One that is refused, as when its slot has moved, is left to the client.
+        """
         try:
-            replies = self._pipeline(calls, False)
-            refused = [at for at, reply in enumerate(replies) if isinstance(reply, exceptions.NoScriptError)]
-            for at, reply in zip(refused, self._pipeline([calls[at] for at in refused], True), strict=True):
-                replies[at] = reply
-            for reply in replies:
-                if isinstance(reply, Exception):
-                    raise reply
+            replies = self._send_all(calls)
         except _FAILURES as error:
             raise self._explain(error) from None
+        except BaseException:
+            # Replies may still be on their way, and must not be taken for those of later calls.
+            self.close()
+            raise
+        for at, reply in enumerate(replies):
+            if isinstance(reply, exceptions.ResponseError):
+                self._pools.clear()
+                replies[at] = self.run(*calls[at])
         return replies
 
     def close(self) -> None:
         clients, self._redis, self._sentinels = [self._redis, *self._sentinels], None, ()
+        self._pools.clear()
         for client in filter(None, clients):
             with contextlib.suppress(*_FAILURES):
                 client.close()
 
-    def _pipeline(self, calls: Sequence[Call], with_source: bool) -> list[Any]:
-        if not calls:
-            return []
+    def _send_all(self, calls: Sequence[Call]) -> list[Any]:
+        queues = collections.defaultdict(list)
+        for at, (_, key, *_) in enumerate(calls):
+            queues[self._pools.get(key) or self._find_pool(key)].append(at)
+        replies: list[Any] = [None] * len(calls)
+        connections = {pool: pool.get_connection() for pool in queues}
+        for pool, connection in connections.items():
+            commands = [_words(calls[at], False) for at in queues[pool]]
+            connection.send_packed_command(connection.pack_commands(commands), check_health=False)
+        for pool, connection in connections.items():
+            for at in queues[pool]:
+                try:
+                    replies[at] = connection.read_response()
+                except exceptions.ResponseError as error:
+                    replies[at] = error
+            pool.release(connection)
+        return replies
+
+    def _find_pool(self, key: str) -> Any:
         client = self._redis or self._connect()
-        pipeline = client.pipeline(transaction=False)
-        for call in calls:
-            pipeline.execute_command(*_words(call, with_source))
-        return list(pipeline.execute(raise_on_error=False))
+        if len(self._pools) > _MOST_ROUTES:
+            self._pools.clear()
+        node = (
+            client.get_redis_connection(client.get_node_from_key(key)) if self._location.cluster else client
+        )
+        return self._pools.setdefault(key, node.connection_pool)
 
     def _connect(self) -> Any:
         location = self._location

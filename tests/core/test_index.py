@@ -83,7 +83,8 @@ def test_a_token_is_found_in_a_table_that_is_nearly_full(monkeypatch):
     """A match needs only some of its tokens, so this asks for all of them, at a load that needs kicks."""
     monkeypatch.setattr(table, "_MOST_LOAD", 0.95)
     index, count = Index(Policy((OverlapRule(hashes=10, threshold=0),), True)), 24_000
-    index.observe(many(0, count), 0, Limits())
+    for first in range(0, count, 500):
+        index.observe(many(first, 500), 0, Limits())
     assert state_of(index)._table._current.slots == 2**18
     hashes = many(0, count).reshape(count, -1)[:, 5:].ravel()[:8000]
     singles = np.column_stack([[header(Part.QUERY)] * 8000, [header(Part.HASHES, 1)] * 8000, hashes])

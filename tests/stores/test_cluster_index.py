@@ -117,7 +117,7 @@ def test_the_shards_are_as_many_as_max_entries_needs(make, redis_cluster, name, 
         12,
         5,
         5,
-        1000,
+        500,
     ]
     assert not caplog.records
     assert shards("a", 10**8) == 12

@@ -141,7 +141,7 @@ def upgrade_until_killed(uri, step):
         return connection
 
     connect, sqlite_file.sqlite3.connect = sqlite3.connect, traced
-    for name in ("run", "_pipeline"):
+    for name in ("run", "_send_all"):
         setattr(redis_client.Client, name, ticking(getattr(redis_client.Client, name)))
     sqlite.CHUNK = redis_format1.CHUNK = 2
     detector("hardened", uri)
