@@ -11,7 +11,6 @@ import heapq
 import subprocess
 import sys
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -23,14 +22,17 @@ ROUNDS = 20
 
 
 def race(contestants):
-    """Microseconds per query, for a mapping from a name to a function and its queries."""
+    """Microseconds per query, for a mapping from a name to a function and its queries.
+
+    A contestant with "batch" in its name gets each slice in one call.
+    """
     times = {name: [] for name in contestants}
     gc.disable()
     for turn in range(ROUNDS):
         for name, (function, queries) in contestants.items():
             share = queries[turn * len(queries) // ROUNDS : (turn + 1) * len(queries) // ROUNDS]
             started = time.thread_time()
-            for query in share:
+            for query in [share] if "batch" in name else share:
                 function(query)
             times[name].append((time.thread_time() - started) / len(share) * 1e6)
     gc.enable()
@@ -89,11 +91,12 @@ def rivals(data):
         images, detector = traffic.images(data, task), Detector.from_preset(task)
         contestants = {
             "check": (detector.check, images),
+            "check_batch": (Detector.from_preset(task).check_batch, images),
             "check, hardened": (Detector.from_preset(task, profile="hardened").check, images),
             "one SHA-256 pass": (lambda image: hashlib.sha256(image).digest(), images),
             "hashlib loop over the windows": (hashlib_loop(detector.parameters.window), images[:ROUNDS]),
         }
-        report(f"{task}, {len(images)} images of {images[0].shape}", race(contestants), "check")
+        report(f"{task}, {len(images)} images of {images[0].shape}", race(contestants), "one SHA-256 pass")
     reviews = list(dict.fromkeys(traffic.test_reviews(data)))[:8000]
     with_datasketch, with_rensa = minhash_rivals(shingles)
     contestants = {
@@ -144,15 +147,6 @@ def history(data):
         fresh,
     )
     report("cifar10, by size of history", race(contestants), "standard, 1,000 distinct")
-
-    for profile in ("standard", "hardened"):
-        detector, sizes = Detector.from_preset("cifar10", profile=profile), []
-        tracemalloc.start()
-        for _ in range(20):
-            detector.check_batch(distinct(photos, 2000, rng))
-            sizes.append(tracemalloc.get_traced_memory()[0] / len(detector))
-        tracemalloc.stop()
-        print(f"{profile}: {min(sizes):.0f} to {max(sizes):.0f} bytes per query, as the ring fills and grows")
 
 
 def start(data):

@@ -1,10 +1,10 @@
 """Does memory stay level once a history is at max_entries?
 
-    python benchmarks/store_soak.py [--profile hardened] [--max-entries 1000] [--turnovers 20]
+    python benchmarks/store_soak.py [--profile hardened] [--max-entries 20000] [--turnovers 20]
 
 A quarter of the traffic is an attack, on a new picture in each turnover of the history. The store's size is
 taken after each turnover: the file for SQLite, and its keys' `MEMORY USAGE` for Redis. The worker's
-resident memory holds the memory store, and shows that the others keep nothing in the worker.
+resident memory holds its index, except on a cluster.
 """
 
 import contextlib
@@ -38,13 +38,13 @@ def soak(store, profile, max_entries, turnovers):
 
 @click.command(help=__doc__.partition("\n")[0])
 @click.option("--profile", type=click.Choice(["standard", "hardened"]), default="standard")
-@click.option("--max-entries", type=click.IntRange(min=100), default=1000)
+@click.option("--max-entries", type=click.IntRange(min=100), default=20_000)
 @click.option("--turnovers", type=click.IntRange(min=5), default=20)
 def main(profile, max_entries, turnovers):
     table = Table(
         "store", "MB in", "when first full", "after 3 turnovers", "most later", "at the end", "growth"
     )
-    for store in STORES:
+    for store in ("memory", *STORES):
         in_store, in_worker = zip(*soak(store, profile, max_entries, turnovers), strict=True)
         for place, sizes in [("the store", in_store)] * (store != "memory") + [("the worker", in_worker)]:
             figures = (f"{size:.2f}" for size in (sizes[0], sizes[2], max(sizes[3:]), sizes[-1]))

@@ -1,21 +1,20 @@
-"""Checks per second and bytes per query of each store, and datasketch's Redis LSH on the same server.
+"""What a check costs on each shared store, and what a worker pays to hold its history.
 
-    python benchmarks/stores.py [--profile hardened] [--store redis] [--history 10000 100000]
+    python benchmarks/stores.py [--profile hardened] [--store redis] [--entries 1000000]
 
-It starts its own Redis servers on loopback. One worker sends 32x32x3 images under the cifar10 preset: random
-pictures as benign traffic, and one picture with fresh noise each time as the attack.
-
-Each rate is given by the clock and per second of CPU (the worker's and the servers' together).
-On a busy machine only the second means much.
+It starts its own Redis servers on loopback, and sends 32x32x3 noise under the cifar10 preset. Times are by
+the clock. A small and a large history take turns with a PING, and each reports its median round.
 """
 
+import asyncio
 import contextlib
 import os
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import click
@@ -29,9 +28,18 @@ from blacklight import Detector
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from redis_servers import RedisCluster, RedisServer
 
-STORES = ("memory", "sqlite", "redis", "cluster")
-ROUNDS, PER_ROUND, BATCH = 24, 64, 32
-KEY = os.urandom(32)
+STORES = ("sqlite", "redis", "cluster")
+ROUNDS, PER_ROUND, BATCH, CALLERS, SMALL = 24, 64, 32, 16, 10_000
+KEY = os.urandom(16).hex()
+NEWCOMER = """
+import sys, time, psutil
+from blacklight import Detector
+options = {"key": sys.argv[2], "profile": sys.argv[3], "max_entries": int(sys.argv[4])}
+Detector.from_preset("cifar10", **options)
+resident, started = psutil.Process().memory_info().rss, time.perf_counter()
+detector = Detector.from_preset("cifar10", store=sys.argv[1], **options)
+print(time.perf_counter() - started, psutil.Process().memory_info().rss - resident)
+"""
 
 
 def benign(rng):
@@ -55,42 +63,21 @@ class Subject:
     def __init__(self, store, stack, **overrides):
         self.store = store
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        self.nodes, uri = [], "memory://" if store == "memory" else f"sqlite:///{self.folder}/history.db"
+        self.nodes, self.uri = [], "memory://" if store == "memory" else f"sqlite:///{self.folder}/history.db"
         if store in ("redis", "cluster"):
             servers = stack.enter_context((RedisServer if store == "redis" else RedisCluster)(self.folder))
-            self.nodes, uri = servers.nodes, servers.uri(timeout=60)
-        self.detector = stack.enter_context(Detector.from_preset("cifar10", key=KEY, store=uri, **overrides))
+            self.nodes, self.uri = servers.nodes, servers.uri(timeout=60)
+        self.detector = stack.enter_context(
+            Detector.from_preset("cifar10", key=KEY, store=self.uri, **overrides)
+        )
         self._empty = self._used()
-        self._traced = 0
 
     def fill(self, traffic, size):
-        if self.store == "memory":
-            tracemalloc.start()
-        while (missing := size - len(self.detector)) > 0:
-            self.detector.check_batch(traffic(min(missing, 256)))
-        if self.store == "memory":
-            self._traced = tracemalloc.get_traced_memory()[0]
-            tracemalloc.stop()
-
-    def bytes_per_query(self):
-        return (self._traced + self.held()) / len(self.detector)
+        for done in range(0, size, 1000):
+            self.detector.check_batch(traffic(min(size - done, 1000)))
 
     def held(self):
         return self._used() - self._empty
-
-    def cpu(self):
-        return time.process_time() + sum(self.node_cpu())
-
-    def node_cpu(self):
-        usage = [node.client.info("cpu") for node in self.nodes]
-        return [used["used_cpu_sys"] + used["used_cpu_user"] for used in usage]
-
-    def time(self, check, queries):
-        """Seconds by the clock and of CPU."""
-        cpu, clock = self.cpu(), time.perf_counter()
-        for query in queries:
-            check(query)
-        return time.perf_counter() - clock, self.cpu() - cpu
 
     def _used(self):
         if self.store == "sqlite":
@@ -101,28 +88,68 @@ class Subject:
         return sum(used["used_memory"] - used["mem_clients_normal"] for used in usage)
 
 
-def rates(rounds):
-    """Checks per second by the clock and of CPU, over all rounds, so that rare slow checks count too."""
-    return [PER_ROUND / statistics.mean(seconds) for seconds in zip(*rounds, strict=True)]
+def timed(check, calls):
+    """Microseconds for each of a round's queries."""
+    started = time.perf_counter()
+    for call in calls:
+        check(call)
+    return (time.perf_counter() - started) / PER_ROUND * 1e6
 
 
-def measure(store, profile, cases):
-    """A row for each case. The cases take turns, so that the machine's moods hit them alike."""
+def medians(rounds):
+    """Each function times one round. They take turns, so that the machine's moods hit them alike."""
+    times = [[one() for one in rounds.values()] for _ in range(ROUNDS)]
+    return dict(zip(rounds, map(statistics.median, zip(*times, strict=True)), strict=True))
+
+
+def shared_trips(subject, traffic):
+    """Checks for each visit to the store, when many threads or tasks call at once."""
+    history, visits, count = subject.detector._history, [], 50 * CALLERS
+    history._observe = lambda packed: (visits.append(1), type(history)._observe(history, packed))[1]
+
+    async def tasks():
+        async def caller(queries):
+            for query in queries:
+                await subject.detector.acheck(query)
+
+        await asyncio.gather(*map(caller, np.split(traffic(count), CALLERS)))
+
+    with ThreadPoolExecutor(CALLERS) as pool:
+        list(pool.map(subject.detector.check, traffic(count)))
+    by_threads = len(visits)
+    asyncio.run(tasks())
+    del history._observe
+    by_tasks = len(visits) - by_threads
+    return f"{count / by_threads:.1f} from {CALLERS} threads, {count / by_tasks:.1f} from as many tasks"
+
+
+def measure(store, profile, entries, rng):
     with contextlib.ExitStack() as stack:
-        subjects, sizes = [], []
-        for traffic, length in cases:
-            subjects.append(Subject(store, stack, profile=profile))
-            subjects[-1].fill(traffic, length)
-            sizes.append(subjects[-1].bytes_per_query())
-        single, batched = [[] for _ in cases], [[] for _ in cases]
-        for _ in range(ROUNDS):
-            for index, (subject, (traffic, _)) in enumerate(zip(subjects, cases, strict=True)):
-                single[index].append(subject.time(subject.detector.check, traffic(PER_ROUND)))
-        for _ in range(ROUNDS):
-            for index, (subject, (traffic, _)) in enumerate(zip(subjects, cases, strict=True)):
-                batches = np.split(traffic(PER_ROUND), PER_ROUND // BATCH)
-                batched[index].append(subject.time(subject.detector.check_batch, batches))
-    return [[*rates(one), *rates(many), size] for one, many, size in zip(single, batched, sizes, strict=True)]
+        traffic, probes, rounds = benign(rng), attack(rng), {}
+        for size in (SMALL, entries):
+            subject = Subject(store, stack, profile=profile, max_entries=size)
+            subject.fill(traffic, size)
+            check, check_batch = subject.detector.check, subject.detector.check_batch
+            rounds[f"check at {size:,}"] = lambda check=check: timed(check, traffic(PER_ROUND))
+        rounds["in batches"] = lambda: timed(check_batch, np.split(traffic(PER_ROUND), PER_ROUND // BATCH))
+        rounds["check under attack"] = lambda: timed(check, probes(PER_ROUND))
+        if subject.nodes:
+            rounds["PING"] = lambda: timed(lambda _: subject.nodes[0].client.ping(), range(PER_ROUND))
+        rows = {"bytes an entry in the store": f"{subject.held() / entries:,.0f}"}
+        times = medians(rounds)
+        for name, taken in times.items():
+            rows[name] = f"{taken:,.0f} us" + (
+                f", {taken / times['PING']:.1f} PINGs" if subject.nodes else ""
+            )
+        rows["checks in a round trip"] = shared_trips(subject, traffic)
+        command = [sys.executable, "-c", NEWCOMER, subject.uri, KEY, profile, str(entries)]
+        seconds, resident = map(float, subprocess.check_output(command).split())
+        rows["a new worker"] = f"starts in {seconds:.1f} s, and holds {resident / 1e6:,.0f} MB"
+        keys = [(node.client, key) for node in subject.nodes for key in node.client.keys("*")]
+        if keys:
+            largest = max(client.memory_usage(key, samples=0) for client, key in keys)
+            rows["keys"] = f"{len(keys):,}, the largest of {largest / 1e6:.1f} MB"
+        return rows
 
 
 def against_datasketch(profile, history, rng):
@@ -148,40 +175,31 @@ def against_datasketch(profile, history, rng):
         with index.insertion_session() as session:
             for minhash in minhashes(history):
                 session.insert(next(names), minhash, check_duplication=False)
-        ours, theirs = [], []
-        for _ in range(ROUNDS):
-            ours.append(subject.time(subject.detector.check, traffic(PER_ROUND)))
-            theirs.append(subject.time(query_and_insert, minhashes(PER_ROUND)))
-        return rates(ours), rates(theirs), index.b
+        return medians(
+            {
+                "Redis store": lambda: timed(subject.detector.check, traffic(PER_ROUND)),
+                f"datasketch, {index.b} bands": lambda: timed(query_and_insert, minhashes(PER_ROUND)),
+            }
+        )
 
 
 @click.command(help=__doc__.partition("\n")[0])
 @click.option("--profile", type=click.Choice(["standard", "hardened"]), default="standard")
 @click.option("--store", "stores", type=click.Choice([*STORES, "datasketch"]), multiple=True)
-@click.option("--history", type=click.IntRange(min=1000), nargs=2, default=(10_000, 100_000))
-@click.option("--attack", "attack_length", type=click.IntRange(min=1000), default=20_000)
-def main(profile, stores, history, attack_length):
+@click.option("--entries", type=click.IntRange(min=SMALL + 1), default=1_000_000)
+def main(profile, stores, entries):
     console, rng = Console(width=120), np.random.default_rng(0)
-    table = Table("store", "history", "checks/s", "per CPU s", f"in {BATCH}s", "per CPU s", "bytes/query")
-    # The first check loads the kernels.
-    Detector.from_preset("cifar10", profile=profile).check_batch(benign(rng)(2))
-    for store in (name for name in STORES if name in (stores or STORES)):
-        cases = {f"{size:,} benign": (benign(rng), size) for size in history}
-        cases[f"{attack_length:,} attack"] = attack(rng), attack_length
-        rows = dict(zip(cases, measure(store, profile, list(cases.values())), strict=True))
-        for name, row in rows.items():
-            table.add_row(store, name, *(f"{figure:,.0f}" for figure in row))
-        spreads = (f"{max(column) / min(column):.2f}" for column in zip(*rows.values(), strict=True))
-        table.add_row(store, "most / least (target: 2)", *spreads, end_section=True)
-    if table.rows:
+    for store in stores or [*STORES, "datasketch"]:
+        table = Table(f"{store}, {profile}", "")
+        if store == "datasketch":
+            rows = {
+                name: f"{taken:,.0f} us" for name, taken in against_datasketch(profile, SMALL, rng).items()
+            }
+        else:
+            rows = measure(store, profile, entries, rng)
+        for row in rows.items():
+            table.add_row(*row)
         console.print(table)
-    if not stores or "datasketch" in stores:
-        ours, theirs, bands = against_datasketch(profile, history[0], rng)
-        for unit, fast, slow in zip(("second", "CPU second"), ours, theirs, strict=True):
-            console.print(
-                f"Per {unit}: Redis store {fast:,.0f}, datasketch ({bands} bands) {slow:,.0f}, "
-                f"ratio {fast / slow:.2f} (target: 2)"
-            )
 
 
 if __name__ == "__main__":

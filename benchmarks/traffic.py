@@ -21,6 +21,12 @@ def images(data, task, split="test"):
     return list(load_dataset(task, split, data).images)
 
 
+def noise_pictures(count, seed=0):
+    """Distinct 32x32x3 pictures that take no memory: each is the one before, moved on by a byte."""
+    stream = np.random.default_rng(seed).integers(0, 256, count + 32 * 32 * 3, np.uint8)
+    return np.lib.stride_tricks.as_strided(stream, (count, 32, 32, 3), (1, 96, 3, 1), writeable=False)
+
+
 def one_frame_per_sign(data):
     archive = np.load(data / "images/gtsrb-test.npz")
     return list(archive["images"][np.sort(np.unique(archive["tracks"], return_index=True)[1])])
