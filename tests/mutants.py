@@ -11,6 +11,7 @@ import contextlib
 import json
 import os
 import random
+import resource
 import shutil
 import signal
 import subprocess
@@ -26,7 +27,8 @@ PACKAGES = {
     "featurizers": "blacklight_featurizers",
     "domains": "blacklight_domains",
 }
-SECONDS = 400
+# A mutant may loop or allocate without end.
+SECONDS, BYTES = 400, 6 << 30
 
 INDEX = ["core/test_index.py", "core/test_rules.py", "core/test_detector.py", "stores/test_snapshots.py"]
 SKETCH = ["core/test_kernel.py", "core/test_detector.py", "core/test_index.py", "-k", "not compiling"]
@@ -112,6 +114,7 @@ def noticed(tests):
 @click.option("--seed", default=0)
 @click.option("--survivors", is_flag=True)
 def main(count, seed, survivors):
+    resource.setrlimit(resource.RLIMIT_DATA, (BYTES, BYTES))
     for folder, package in {**PACKAGES, "tests": "tests", "docs": "docs"}.items():
         shutil.rmtree(WORK / package, ignore_errors=True)
         shutil.copytree(ROOT / folder, WORK / package)
