@@ -91,8 +91,10 @@ class Proxy:
 
     async def _lifespan(self, receive: Receive, send: Send) -> None:
         await receive()
-        # Most objects are Numba's and stay for good. Parsing JSON would have the collector visit them often.
+        # A tensor in JSON is thousands of short-lived lists, which would set off the collector
+        # each time, and most other objects are Numba's, which stay for good.
         gc.freeze()
+        gc.set_threshold(20_000)
         await send({"type": "lifespan.startup.complete"})
         log_event(logging.INFO, "ready", pid=os.getpid())
         await receive()

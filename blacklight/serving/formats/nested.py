@@ -21,7 +21,7 @@ def flatten(value: Any) -> tuple[tuple[int, ...], list[Any], set[type]]:
     """
     shape: list[int] = []
     elements = [value]
-    while (types := set(map(type, elements))) == {list}:
+    while (types := _types(elements)) == {list}:
         lengths = set(map(len, elements))
         if len(lengths) != 1:
             raise Unreadable("the rows of a tensor differ in length")
@@ -32,6 +32,12 @@ def flatten(value: Any) -> tuple[tuple[int, ...], list[Any], set[type]]:
     if not elements:
         raise Unreadable("a tensor is empty")
     return tuple(shape), elements, types
+
+
+def _types(elements: list[Any]) -> set[type]:
+    types = list(map(type, elements))
+    # They are nearly always all the same, and counting is quicker than hashing.
+    return set(types[:1] if types and types.count(types[0]) == len(types) else types)
 
 
 def to_numbers(elements: list[Any], types: set[type]) -> NDArray[Any]:
