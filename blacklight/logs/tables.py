@@ -18,10 +18,11 @@ from .delimited import NO_DELIMITER, split_line, split_rows
 from .kinds import extension
 from .lines import decoding_error, numbered_lines
 from .locating import REQUEST_NAMES
-from .numerals import plain_number
 from .record import Record, UnreadableLog
 
 _HEAD_LINES = 20
+_STARTS_AS_NUMBER = re.compile(r"\s*[+-]?[.,]?\d")
+_DECIMALS_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _NO_HEADER = ", or give its number, from 1, if the file has no header"
 
 
@@ -90,7 +91,7 @@ def read_whole_rows(path: Path, encoding: str | None) -> Iterator[Record]:
     names = [cell.strip() for cell in split_line(head[index], delimiter)]
     has_header = is_header(names)
     width = _width(names) if has_header else max(_width(split_line(line, delimiter)) for line in head[index:])
-    has_numbers = any(_is_number(cell.replace(",", "")) for cell in split_line(lower[-1], delimiter))
+    has_numbers = any(map(_STARTS_AS_NUMBER.match, split_line(lower[-1], delimiter)))
     for row in _rows(path, lines, _Layout(delimiter, index + has_header, width)):
         yield row if row.error else _whole_row(row, names if has_header else None, delimiter, has_numbers)
 
@@ -98,13 +99,12 @@ def read_whole_rows(path: Path, encoding: str | None) -> Iterator[Record]:
 def _whole_row(row: Record, names: Sequence[str] | None, delimiter: str, has_numbers: bool) -> Record:
     if error := decoding_error("".join(row.query)):
         return Record(row.source, error=error)
-    cells = []
-    for place, cell in enumerate(row.query, start=1):
-        try:
-            cells.append(plain_number(cell.strip(), delimiter))
-        except ValueError as cause:
-            return Record(row.source, error=f"column {place}: {cause}")
-    if has_numbers and not any(map(_is_number, cells)):
+    cells = [cell.strip() for cell in row.query]
+    # Spreadsheets put semicolons between cells where the comma marks decimals.
+    if delimiter != ";" and (unclear := next(filter(_DECIMALS_OR_THOUSANDS.fullmatch, cells), None)):
+        place = cells.index(unclear) + 1
+        return Record(row.source, error=f"the comma in column {place} could mark decimals or thousands")
+    if has_numbers and not any(map(_STARTS_AS_NUMBER.match, cells)):
         return Record(row.source, error="unlike the other rows it holds no number, as a row of units does")
     if names is None:
         return Record(row.source, cells)

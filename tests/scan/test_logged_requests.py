@@ -179,9 +179,9 @@ def test_numbers_as_spreadsheets_write_them(tmp_path):
         (tmp_path / "a.csv").write_text(content, "utf-8")
         return [r.error or list(r.query.values()) for r in get_featurizer("tabular").read(tmp_path / "a.csv")]
 
-    assert read("a;b\n1.234,5;0,25\n1,234;１２\n") == [["1234.5", "0.25"], ["1.234", "12"]]
+    assert read("a;b\n1.234,5;0,25\n1,234;12\n") == [["1.234,5", "0,25"], ["1,234", "12"]]
     units, grouped, unclear = read('a,b\nkg,m\n"1,234.5",2\n"1,234",3\n')
-    assert grouped == ["1234.5", "2"]
+    assert grouped == ["1,234.5", "2"]
     assert "no number" in units
     assert "decimals or thousands" in unclear
 
