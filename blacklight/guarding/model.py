@@ -93,13 +93,14 @@ class GuardedModel:
         if is_stream(main.value):
             call = call.replaced(main.place, list(main.value))
         found, verdicts = self._check(call, method)
+        if found.further and not found.queries:
+            return []
         passed = [row for row, verdict in enumerate(verdicts) if self._monitor or not verdict.flagged]
 
         def answer_rows(rows: list[int]) -> Any:
-            whole = rows == list(range(len(verdicts)))
-            return (call if whole else call.changed(found.by_row, lambda batch: select(batch, rows))).make(
-                answer
-            )
+            if rows == list(range(len(verdicts))):
+                return call.make(answer)
+            return call.changed(found.by_row, lambda batch: select(batch, rows)).make(answer)
 
         if not passed:
             outputs = []
@@ -157,6 +158,9 @@ class GuardedModel:
             names = self._parameters(method)
             main = self._finder.main(call.arguments(names), names)
             if self._streams(answer, main.value):
+                if not self._is_pipeline:
+                    # It may answer for its other arguments before it takes a query.
+                    self._admit(self._check(call.replaced(main.place, []), method)[1])
                 checked = self._as_consumed(call, main, method, os.getpid())
                 return call.replaced(main.place, checked).make(answer)
             if is_stream(main.value):
@@ -198,7 +202,7 @@ class GuardedModel:
             _log.warning("a call passes unchecked in monitor mode: %s", error)
             shape = shape_of(self._finder.main(arguments, names).value) if arguments else ()
             return Found([], single=not shape, by_row=[]), [UNCHECKED] * (shape[0] if shape else 1)
-        further = self._not_yet_seen(found.further) if found.queries else []
+        further = self._not_yet_seen(found.further)
         queries = [*found.queries, *(each.query for each in further)]
         try:
             checked = self._verdicts(queries)
@@ -214,7 +218,8 @@ class GuardedModel:
                 if len(self._shared_texts) >= _MOST_SHARED_TEXTS:
                     self._shared_texts.clear()
                 self._shared_texts.add(each.query)
-        return found, verdicts
+        # An empty batch must not escort another argument past the check.
+        return found, verdicts or [verdict for verdict in checked if verdict.flagged]
 
     def _verdicts(self, queries: Any) -> list[Verdict]:
         verdicts = self._watch(queries) if self._monitor else self._detector.check_batch(queries)

@@ -84,6 +84,7 @@ class Finder:
         candidates = [argument for argument in arguments if not self._is_exempt(argument)]
         if not candidates:
             raise InvalidQuery("the call has no argument to check")
+        candidates = [argument for argument in candidates if argument.value is not None] or candidates
         if isinstance(candidates[0].place[-1], int):
             return candidates[0]
         takes_text = self.featurizer.takes_text
@@ -105,20 +106,19 @@ class Finder:
     def find(self, arguments: Sequence[Argument], names: Sequence[str] = ()) -> Found:
         main = self.main(arguments, names)
         others = [argument for argument in arguments if argument is not main]
+        for leaf in self._leaves(arguments):
+            if is_stream(leaf.value):
+                raise refusal(leaf.name, "the check would use it up")
         if self._takes_tables and self._is_column(main, others):
             return self._from_columns([main, *others])
         if isinstance(main.value, Mapping) and self._holds_batches(main.value):
             found = self.find(main.members())
         else:
             found = self._from_batch(main)
-        leaves = [leaf for argument in others if not self._is_exempt(argument) for leaf in argument.leaves()]
-        for argument in self._restore(found, [leaf for leaf in leaves if not self._is_exempt(leaf)]):
+        for argument in self._restore(found, self._leaves(others)):
             self._account_for(argument, found)
-        found.by_row += [
-            argument.place
-            for argument in {leaf.place: leaf for leaf in (*others, *leaves)}.values()
-            if self._is_exempt(argument) and _has_rows(argument, found)
-        ]
+        exempt = [leaf for argument in others for leaf in argument.leaves() if self._is_exempt(leaf)]
+        found.by_row += [argument.place for argument in exempt if _has_rows(argument, found)]
         return found
 
     @property
@@ -127,6 +127,13 @@ class Finder:
 
     def _is_exempt(self, argument: Argument) -> bool:
         return argument.name in self.unchecked or argument.place[-1] in self.unchecked
+
+    def _leaves(self, arguments: Sequence[Argument]) -> list[Argument]:
+        """The values that are not exempt, with those in mappings taken out."""
+        leaves = (
+            leaf for argument in arguments if not self._is_exempt(argument) for leaf in argument.leaves()
+        )
+        return [leaf for leaf in leaves if not self._is_exempt(leaf)]
 
     def _is_column(self, main: Argument, others: Sequence[Argument]) -> bool:
         """Whether a table comes as a keyword or an entry for each column, and not whole."""
@@ -224,8 +231,6 @@ class Finder:
         name, value = argument.name, argument.value
         if is_scalar(value):
             return
-        if is_stream(value):
-            raise refusal(name, "the check would use it up")
         has_rows = _has_rows(argument, found)
         found.by_row += [argument.place] if has_rows else []
         if (texts := texts_in(value)) is not None:
@@ -256,7 +261,7 @@ class Finder:
             return
         is_half = has_rows or (name == _PAIR and len(texts) == 1)
         is_half |= found.single and alone and bool(doubtful) and name not in LABEL_NAMES
-        if not is_half:
+        if not is_half or not count:
             if len(texts) - len(doubtful) > _MOST_OPTIONS and name not in LABEL_NAMES:
                 doubtful.append(" ".join(text for text in texts if is_option(text, name, takes_text)))
             found.further += [Further(name, text, None) for text in doubtful]

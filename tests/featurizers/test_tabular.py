@@ -1,6 +1,8 @@
 import datetime
 import decimal
 import json
+import zlib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -246,3 +248,15 @@ def test_the_guard_finds_the_rows(call):
 def test_an_exempt_column_is_not_part_of_the_row():
     safe = guard(len, Detector(fitted(WINE)), unchecked=["request"])
     assert safe(WINE[:3].assign(request=[1, 2, 3])) == safe(WINE[:3].assign(request=[4, 5, 6])) == 3
+
+
+def test_a_saved_fit_keeps_its_features():
+    """Stored histories depend on them. The fixture must never be made again."""
+    saved = json.loads((Path(__file__).parents[1] / "fixtures/tabular-v1.json").read_text())
+    for case in saved:
+        featurizer = get_featurizer("tabular", **case["options"])
+        assert featurizer.describe() == case["described"]
+        keyed = featurizer.with_key(b"fixture")
+        row = keyed.decode(case["row"])
+        features = [keyed.featurize(reading).tobytes() for reading in (row, *keyed.other_readings(row))]
+        assert [zlib.crc32(each) for each in features] == case["checksums"]

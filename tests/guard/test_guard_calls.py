@@ -76,7 +76,7 @@ CARRIERS = {
 
 
 @pytest.mark.parametrize("carrier", CARRIERS)
-@pytest.mark.parametrize("decoy", ["fine", ["fine"]])
+@pytest.mark.parametrize("decoy", ["fine", ["fine"], []], ids=repr)
 def test_no_keyword_carries_a_text_past_the_check(carrier, decoy):
     safe = guard(echo, Detector("text"))
     assert safe(decoy, **CARRIERS[carrier](FIRST))[0] == (decoy,)
@@ -285,6 +285,31 @@ def test_a_generator_function_stays_lazy():
     assert next(answers) == len(FIRST) + 1
     with pytest.raises(QueryRejected):
         next(answers)
+
+
+def test_an_empty_generator_escorts_no_keyword():
+    def model(texts, more):
+        yield from map(len, [more, *texts])
+
+    safe = guard(model, Detector("text"))
+    assert list(safe(iter([]), more=FIRST)) == [len(FIRST)]
+    with pytest.raises(QueryRejected):
+        safe(iter([]), more=EDIT)
+    assert safe.each([], more=EDIT) == []
+
+
+def test_a_generator_inside_a_mapping_is_not_used_up():
+    texts = iter([FIRST])
+    with pytest.raises(InvalidQuery, match="use it up"):
+        guard(echo, Detector("text"))({"texts": texts})
+    assert list(texts) == [FIRST]
+
+
+def test_an_argument_left_at_none_is_not_the_batch():
+    safe = guard(echo, Detector("image"))
+    safe(None, images=IMAGES)
+    with pytest.raises(QueryRejected):
+        safe(None, images=IMAGES + 1e-4)
 
 
 def test_the_model_gets_what_was_checked_from_a_source_that_changes():
