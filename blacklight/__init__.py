@@ -1,7 +1,5 @@
 """Blacklight protects a deployed classifier from query-based black-box attacks."""
 
-from importlib import metadata as _metadata
-
 from ._extras import require as require_extra
 from .detector import Detector
 from .errors import BlacklightError, ConfigError, InvalidQuery, QueryRejected, StoreUnavailable
@@ -12,7 +10,7 @@ from .registry import get_featurizer, register_featurizer
 from .stores import register_store
 from .verdict import Status, Verdict
 
-__version__ = _metadata.version("blacklight-defense")
+__version__ = "0.1.0"
 
 __all__ = [
     "BlacklightError",

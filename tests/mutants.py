@@ -27,8 +27,8 @@ PACKAGES = {
     "featurizers": "blacklight_featurizers",
     "domains": "blacklight_domains",
 }
-# A mutant may loop or allocate without end.
-SECONDS, BYTES = 400, 6 << 30
+# A mutant may wait, loop or allocate without end.
+SECONDS, CPU_SECONDS, BYTES = 600, 120, 6 << 30
 
 INDEX = ["core/test_index.py", "core/test_rules.py", "core/test_detector.py", "stores/test_snapshots.py"]
 SKETCH = ["core/test_kernel.py", "core/test_detector.py", "core/test_index.py", "-k", "not compiling"]
@@ -115,6 +115,7 @@ def noticed(tests):
 @click.option("--survivors", is_flag=True)
 def main(count, seed, survivors):
     resource.setrlimit(resource.RLIMIT_DATA, (BYTES, BYTES))
+    resource.setrlimit(resource.RLIMIT_CPU, (CPU_SECONDS, CPU_SECONDS))
     for folder, package in {**PACKAGES, "tests": "tests", "docs": "docs"}.items():
         shutil.rmtree(WORK / package, ignore_errors=True)
         shutil.copytree(ROOT / folder, WORK / package)

@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import importlib.metadata
 import os
 import shutil
 import subprocess
@@ -8,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import blacklight
 from blacklight import ConfigError, Detector, Featurizer, get_featurizer, register_featurizer, registry
 from blacklight.testing import check_featurizer
 
@@ -149,6 +152,35 @@ def test_imports_point_one_way(folder, forbidden):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             names += [node.module] if isinstance(node, ast.ImportFrom) and not node.level else []
             assert not {name.split(".")[0] for name in names} & (forbidden | {"featurizers", "domains"}), file
+
+
+def test_the_built_in_featurizers_use_only_what_a_stranger_may():
+    used = [
+        (node.module, alias.name)
+        for file in (ROOT / "featurizers").rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.ImportFrom) and not node.level and node.module.split(".")[0] == "blacklight"
+        for alias in node.names
+    ]
+    assert {module for module, _ in used} == {"blacklight", "blacklight.kernels", "blacklight.logs"}
+    assert not [pair for pair in used if pair[1] not in importlib.import_module(pair[0]).__all__]
+
+
+@pytest.mark.parametrize("package", ["evaluation", "history", "kernels", "rules", "stores", "cluster"])
+def test_no_modules_of_a_package_import_each_other_in_a_circle(package):
+    imports = {
+        file.stem: [
+            node.module
+            for node in ast.walk(ast.parse(file.read_text()))
+            if isinstance(node, ast.ImportFrom) and node.level == 1
+        ]
+        for file in (ROOT / "blacklight" / package).glob("*.py")
+    }
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 3
+
+
+def test_the_version_is_that_of_the_distribution():
+    assert blacklight.__version__ == importlib.metadata.version("blacklight-defense")
 
 
 def test_a_verdict_loads_no_heavy_extra():

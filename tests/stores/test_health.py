@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import resource
 import signal
 import sqlite3
@@ -174,6 +175,27 @@ def test_a_log_that_is_set_back_is_reported(make, redis_server, redis_uri, overt
     verdicts = detector.check_batch([near(picture(1)), near(picture(2))])
     assert [(v.query_id, v.flagged) for v in verdicts] == [(overtaken + 2, True), (overtaken + 3, False)]
     assert detector.status().losses == 1
+
+
+def test_writes_that_redis_had_not_yet_put_on_disk_are_reported(make, redis_servers, tmp_path):
+    """With `appendfsync everysec`, a crash can cut the file short of what was acknowledged."""
+    with redis_servers.RedisServer(tmp_path, appendonly="yes", appendfsync="everysec") as server:
+        detector = make(server.uri())
+        detector.check(picture(1))
+        [file] = server.folder.glob("appendonlydir/*.incr.aof")
+        redis_servers.wait_until(
+            lambda: not server.client.info("persistence")["aof_buffer_length"], "the write"
+        )
+        on_disk = file.stat().st_size
+        detector.check(picture(2))
+        server.kill()
+        os.truncate(file, on_disk)
+        server.start()
+        assert [v.flagged for v in detector.check_batch([near(picture(1)), near(picture(2))])] == [
+            True,
+            False,
+        ]
+        assert detector.status().losses == 1
 
 
 @pytest.mark.parametrize("pattern", ["*ledger*", "*part"])

@@ -129,7 +129,7 @@ def assert_remembered(detector, answered):
 
 
 def test_redis_restarted_under_load(make, redis_servers, tmp_path, profile):
-    with redis_servers.RedisServer(tmp_path, appendonly="yes") as server:
+    with redis_servers.RedisServer(tmp_path, appendonly="yes", appendfsync="always") as server:
         detector = make(server.uri(), profile=profile)
         with Load(detector) as load:
             load.wait_for(load.answered, 20)
@@ -151,7 +151,7 @@ def test_redis_paused_under_load(make, server, profile):
 
 
 def test_each_node_of_a_cluster_stopped_under_load(make, redis_servers, tmp_path, profile):
-    with redis_servers.RedisCluster(tmp_path, appendonly="yes") as cluster:
+    with redis_servers.RedisCluster(tmp_path, appendonly="yes", appendfsync="always") as cluster:
         detector = make(cluster.uri(), profile=profile)
         with Load(detector, threads=2) as load:
             for node in cluster.nodes:
