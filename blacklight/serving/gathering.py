@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 
 _MOST_QUERIES = 256
 _MOST_COST = 1 << 21
-# The hand-over to a thread costs several times as much as a small check. So after a run of quick checks,
+# The hand-over to a thread costs several times as much as a small check. So while most checks are quick,
 # small ones stay on the event loop. Quick is Python's switch interval, for which a thread holds it up too.
 _QUICK_SECONDS = 0.005
-_QUICK_RUN = 32
+_TRUSTED = 16
 _MOST_COST_ON_LOOP = 1 << 16
 
 
@@ -37,7 +37,7 @@ class Gatherer:
         # Test clients and threaded servers call one application from several loops.
         self._queues: dict[asyncio.AbstractEventLoop, deque[_Waiting]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
-        self._quick_run = 0
+        self._trust = 0.0
 
     def submit(self, job: Job) -> asyncio.Future[list[Verdict]]:
         """A job whose future is cancelled before its turn is not checked."""
@@ -83,11 +83,13 @@ class Gatherer:
         started = time.perf_counter()
         try:
             # A shared store may hang at any time.
-            if is_small and self._quick_run >= _QUICK_RUN and not self._detector.shared:
+            if is_small and self._trust >= _TRUSTED and not self._detector.shared:
                 return self._detector.check_batch(queries)
             return await self._detector.acheck_batch(queries)
         finally:
-            self._quick_run = self._quick_run + 1 if time.perf_counter() - started < _QUICK_SECONDS else 0
+            # A slow check costs trust by its length, so the odd pause of a busy machine changes nothing.
+            slowness = (time.perf_counter() - started) / _QUICK_SECONDS
+            self._trust = min(2 * _TRUSTED, max(0, self._trust + (1 if slowness < 1 else -2 * slowness)))
 
 
 def _take(queue: deque[_Waiting]) -> list[_Waiting]:

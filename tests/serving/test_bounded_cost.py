@@ -6,6 +6,7 @@ import functools
 import io
 import resource
 import threading
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -15,7 +16,7 @@ from prometheus_client import CollectorRegistry
 from serving_support import Serve, as_json, b64, connect, get, nudged, picture, png, send, wait_until
 
 from blacklight import Detector, Featurizer, InvalidQuery, StoreUnavailable, get_featurizer
-from blacklight.serving import BlacklightMiddleware, Limits
+from blacklight.serving import BlacklightMiddleware, Limits, gathering
 from blacklight.serving.operations import Operations
 
 GIB = 1 << 30
@@ -161,6 +162,22 @@ def test_a_bad_request_does_not_fail_its_neighbours(model, held):
     bodies = [b"1 a", b"1 invalid", b"1 b", b"1 crash", b"1 c", b"1 a"]
     assert together(BlacklightMiddleware(model, detector), bodies) == [200, 400, 200, 500, 200, 403]
     assert model.bodies == [b"1 a", b"1 b", b"1 c"]
+
+
+def test_quick_checks_stay_on_the_event_loop_and_slow_ones_leave_it(model, held, monkeypatch):
+    clock, on_loop = [0.0], []
+    monkeypatch.setattr(gathering, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
+
+    def featurize(query):
+        clock[0] += 0.1 * query.endswith(b"slow")
+        on_loop.append(threading.current_thread() is threading.main_thread())
+        return picture(1)
+
+    held.featurize = featurize
+    app = BlacklightMiddleware(model, Detector(held))
+    for body in [b"1 quick"] * 40 + [b"1 slow"] * 3:
+        together(app, [body])
+    assert (on_loop[0], on_loop[39], on_loop[41:]) == (False, True, [False, False])
 
 
 def test_a_failed_store_is_not_asked_again_for_each_request(model, held, monkeypatch):
