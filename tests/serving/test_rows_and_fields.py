@@ -59,6 +59,7 @@ def pixels(image, name):
         (as_json(ROWS[0] | {"user": "Some One", "at": "2026-01-01T00:00:00Z"}), ROWS[:1]),
         (as_json({"instances": ROWS}), ROWS),
         (as_json({"at": "2026-01-01 10:00:00", "text": A}), [A]),
+        (as_json({"text": A, "tags": [], "metadata": {"source": "web", "try": 2}}), [A]),
         (as_json({"id": "a/1", "text": A}), [{"id": "a/1", "text": A}]),
         (as_json({"instances": [{"p": [A, C], "h": [B, D]}]}), ROWS),
         (as_json({"inputs": {"id": [1, 2], "p": [A, C], "h": [B, D], "stars": [4, 5]}}), ROWS),
@@ -78,7 +79,7 @@ def pixels(image, name):
         (as_json({"text": A, "x": "not-a-good-film"}), [{"text": A, "x": "not-a-good-film"}]),
         (as_json({"inputs": A, "parameters": {"candidate_labels": ["film", B * 9]}}), [A, B * 9]),
     ],
-    ids=range(25),
+    ids=range(26),
 )
 def test_a_pair_or_a_row_of_texts_is_one_query(request_, queries):
     assert read(*request_) == queries
@@ -150,6 +151,13 @@ def test_a_row_of_numbers_does_not_hide_beside_a_decoy():
         read(*as_json(RECORDS[0] | {"inputs": TABLE[1]}), Verbatim())
 
 
+def test_a_row_of_categories_does_not_hide_beside_a_decoy():
+    row = dict.fromkeys(NAMES, "red")
+    assert read(*as_json(row | {"x": TABLE[1]}), Rows())[1] == row
+    with pytest.raises(InvalidQuery, match="not part of the format"):
+        read(*as_json(row | {"inputs": TABLE[1]}), Rows())
+
+
 def test_the_attacked_row_of_a_csv_is_found_among_fresh_ones(guarded, model):
     def body(*texts):
         return "\n".join(["text", *texts]).encode(), CSV
@@ -172,7 +180,7 @@ def test_the_attacked_row_of_a_csv_is_found_among_fresh_ones(guarded, model):
         ((b"PAR1", {"Content-Type": "application/vnd.apache.parquet"}), "image", "Parquet"),
         (as_json({"text": A, "input_ids": [101, 7, 102]}), "text", "takes text"),
         (as_json({"text": A, "meta": {"text": B}}), "text", "--ignore 'json:meta'"),
-        (as_json({str(n): [] for n in range(20_000)}), "text", "members"),
+        (as_json({str(n): [1] for n in range(20_000)}), "text", "members"),
         (as_json({"input": A, "text": "bad"}), "text", "'text'"),
         (as_json({"instances": [{"text": A}, {"n": 1}]}), "text", "no query"),
         (as_json({"input": [{"type": "text", "text": A}, image_part(picture(1))]}), "text", "kind of input"),

@@ -11,12 +11,9 @@ import numpy as np
 
 from ..refusal import TooLarge, Unreadable
 from .collector import Collector, Origin
-from .names import is_tag, is_usual_input
+from .names import MOST_SETTINGS, is_metadata, is_tag, is_usual_input
 from .nested import to_numbers
 from .tensors import Tensor, add_tensor, is_named, load_tensor
-
-MOST_SETTINGS = 3
-"""So many numbers beside an input are settings, such as `top_k`. More could be a row of a table."""
 
 _MOST_COLUMNS = 1 << 14
 _KEYS = ("key", "id")
@@ -36,7 +33,8 @@ def read_named(
     inputs, doubtful = {}, {}
     for position, (name, value) in enumerate(named.items()):
         is_ignored = collector.ignores(origin.place, name)
-        if is_ignored and not (by_position and position == 0 and not is_named(value)):
+        may_be_taken = by_position and position == 0 and not is_named(value)
+        if (is_ignored and not may_be_taken) or is_metadata(value):
             continue
         if not is_ignored and (name not in _KEYS or len(named) == 1):
             inputs[name] = value
@@ -180,7 +178,7 @@ def _read_cells(
     if collector.takes_text:
         collector.add_texts(content if content or beside_input else strings, row)
     elif collector.takes_table:
-        if not beside_input or content or len(numbers) > MOST_SETTINGS:
+        if not beside_input or content or len(cells) > MOST_SETTINGS:
             collector.add(dict(cells), row)
     else:
         for name, value in (content if content or numbers or beside_input else strings).items():

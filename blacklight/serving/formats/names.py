@@ -15,6 +15,8 @@ PAIRS = (
     ("question", "context"),
     ("sentence1", "sentence2"),
 )
+MOST_SETTINGS = 3
+"""So many numbers beside an input are settings, such as `top_k`. More could be a row of a table."""
 
 _USUAL = frozenset(
     {
@@ -47,6 +49,17 @@ def is_tag(value: Any) -> bool:
         return False
     # A tokenizer reads "not-a-good-film" as words.
     return sum(map(str.isalpha, _SEPARATOR.split(value))) <= 3 or bool(_UUID.fullmatch(value))
+
+
+def is_setting(value: Any) -> bool:
+    return value is None or isinstance(value, int | float) or is_tag(value)
+
+
+def is_metadata(value: Any) -> bool:
+    """Whether a list is empty, or an object holds only a few settings."""
+    if isinstance(value, dict) and len(value) <= MOST_SETTINGS:
+        return all(name != "b64" and not is_usual_input(name) and is_setting(v) for name, v in value.items())
+    return isinstance(value, list) and not value
 
 
 def member(path: str, name: str) -> str:

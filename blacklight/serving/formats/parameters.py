@@ -7,8 +7,7 @@ from typing import Any
 
 from ..refusal import Unreadable, quoted
 from .collector import Collector, Origin
-from .named import MOST_SETTINGS
-from .names import is_tag, is_usual_input
+from .names import MOST_SETTINGS, is_metadata, is_setting, is_usual_input
 
 # Other strings can be inputs: a transformers pipeline takes `text_pair` and `images` among its parameters.
 _STRING_PARAMETERS = frozenset(
@@ -25,16 +24,16 @@ def check_members(
     members: dict[str, Any], known: Collection[str], collector: Collector, *, labels: Collection[str] = ()
 ) -> None:
     """Refuse whatever is neither `known` to the caller, one of the format's `labels`, nor a plain setting."""
-    numbers = 0
+    cells = 0
     for name, value in members.items():
         if name in known:
             continue
         if name in labels:
             check_label(members, name)
         elif not collector.ignores("json", name):
-            numbers += type(value) in (int, float)
-            is_table = numbers > MOST_SETTINGS and not collector.takes_text
-            if is_table or is_usual_input(name) or not _is_setting(value):
+            cells += collector.takes_table or type(value) in (int, float)
+            is_table = cells > MOST_SETTINGS and not collector.takes_text
+            if is_table or is_usual_input(name) or not (is_setting(value) or is_metadata(value)):
                 raise Unreadable(
                     f"the JSON key {quoted(name)} is not part of the format, so it cannot be checked"
                     + collector.cure("json", name)
@@ -43,7 +42,7 @@ def check_members(
 
 def check_label(members: dict[str, Any], name: str) -> None:
     value = members.get(name)
-    if not _is_setting(value) and not (isinstance(value, str) and len(value) <= _LONGEST_LABEL):
+    if not is_setting(value) and not (isinstance(value, str) and len(value) <= _LONGEST_LABEL):
         raise Unreadable(f"{quoted(name)} must be a string of at most {_LONGEST_LABEL} characters")
 
 
@@ -66,7 +65,7 @@ def read_parameters(members: dict[str, Any], collector: Collector, key: str = "p
             read_classes(value, Origin("parameter", key, key).child(name), collector)
         elif name in _STRING_PARAMETERS and isinstance(value, str):
             check_label(parameters, name)
-        elif value and (is_usual_input(name) or not _is_setting(value)):
+        elif value and (is_usual_input(name) or not is_setting(value)):
             raise Unreadable(
                 f"the parameter {quoted(name)} could carry an input, so it cannot be checked"
                 + collector.cure("parameter", name)
@@ -86,7 +85,3 @@ def read_classes(value: Any, origin: Origin, collector: Collector) -> None:
     for name in names:
         if collector.takes_text and len(name) > _LONGEST_CLASS:
             collector.add_string(name, origin)
-
-
-def _is_setting(value: Any) -> bool:
-    return value is None or isinstance(value, int | float) or is_tag(value)
