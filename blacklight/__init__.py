@@ -5,7 +5,7 @@ from .detector import Detector
 from .errors import BlacklightError, ConfigError, InvalidQuery, QueryRejected, StoreUnavailable
 from .featurizer import Featurizer
 from .guarding import guard
-from .parameters import Crowd, Parameters, Preset, crowd_table
+from .parameters import Crowd, Parameters, Preset, WordMatch, crowd_table
 from .registry import get_featurizer, register_featurizer
 from .stores import register_store
 from .verdict import Status, Verdict
@@ -25,6 +25,7 @@ __all__ = [
     "Status",
     "StoreUnavailable",
     "Verdict",
+    "WordMatch",
     "crowd_table",
     "get_featurizer",
     "guard",

@@ -13,14 +13,15 @@ from typing import Any, Literal, TypedDict
 import tomli_w
 
 from .errors import ConfigError
-from .parameters import Crowd
-from .registry import unknown
+from .featurizer import Featurizer
+from .parameters import Crowd, Parameters, WordMatch
+from .registry import made_from, unknown
 
 CONFIG_VERSION = 1
 
 
 class Overrides(TypedDict, total=False):
-    """What all three constructors of a Detector take. See docs/detector.md."""
+    """What all constructors of a Detector take. See docs/detector.md."""
 
     window: int
     step: int
@@ -28,6 +29,7 @@ class Overrides(TypedDict, total=False):
     hashes: int
     threshold: int
     crowds: Sequence[Crowd | Mapping[str, Any]]
+    words: Sequence[WordMatch | Mapping[str, Any]]
     key: bytes | str | None
     key_file: str | os.PathLike[str] | None
     previous_key: bytes | str | None
@@ -112,3 +114,32 @@ def write_config(
         raise ConfigError(f"an option cannot be written to {path}: {error}") from error
     except OSError as error:
         raise ConfigError(f"cannot write {path}: {error.strerror}") from error
+
+
+def write_detector(
+    path: str | os.PathLike[str],
+    featurizer: Featurizer,
+    settings: Mapping[str, Any],
+    parameters: Parameters,
+    start: Parameters,
+) -> None:
+    """Write a detector's file. Its `parameters` were made from `start`, for the profile in `settings`."""
+    name, options = made_from(featurizer)
+    settings = {**settings, **vars(parameters)}
+    if settings.get("profile", "standard") == "standard":
+        # The hardened profile's rules stay in a standard file, for whoever overrides the profile later.
+        settings["crowds"] = () if start.crowds == featurizer.parameters.crowds else start.crowds
+        if parameters.words:
+            settings["words"] = (*parameters.words, *(rule for rule in start.words if rule.hardened))
+    settings = {name: value for name, value in settings.items() if value != ()}
+    write_config(path, featurizer=name, options=_with_paths(options), settings=settings)
+
+
+def _with_paths(options: Mapping[str, Any]) -> dict[str, Any]:
+    """File names become paths, which are written in full, so that the file works from any folder."""
+    return {
+        name: Path(value)
+        if isinstance(value, str) and not value.isalnum() and os.path.exists(value)
+        else value
+        for name, value in options.items()
+    }

@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .batches import queries_of
-from .config import Overrides, check_names, read_config
+from .config import Overrides, check_names, read_config, write_detector
 from .errors import ConfigError, StoreUnavailable
 from .featurizer import Featurizer
-from .parameters import Crowd, Parameters, whole_number
+from .parameters import Crowd, Parameters, overridden, whole_number
 from .registry import get_featurizer, get_preset, option_names, presets, unknown
 from .salt import FINGERPRINT_VERSION, derive, find_key
 from .sketch import Part, unpack
@@ -51,13 +51,14 @@ class Detector:
         if not isinstance(featurizer, Featurizer):
             raise ConfigError("featurizer must be a registered name or an instance of a Featurizer subclass")
         self._profile = _choice(overrides, "profile", "standard", "hardened")
-        self._parameters = _for_profile(
-            _override(featurizer.parameters, overrides), featurizer, self._profile
-        )
+        self._unkeyed = featurizer
+        self._settings = {
+            name: value for name, value in overrides.items() if name not in ("key", "previous_key")
+        }
+        self._all_rules = overridden(featurizer.parameters, overrides)
+        self._parameters = _for_profile(self._all_rules, featurizer, self._profile)
         if overrides.get("crowds") and self._profile == "standard":
-            _complain_of_idle_crowds(
-                _override(featurizer.parameters, overrides).crowds, featurizer, overrides
-            )
+            _complain_of_idle_crowds(self._all_rules.crowds, featurizer, overrides)
         self._repeats = _choice(overrides, "repeats", "allow", "flag")
         self._fail_open = overrides.get("fail_open", False)
         if not isinstance(self._fail_open, bool):
@@ -104,7 +105,7 @@ class Detector:
             option: overrides.pop(option) for option in option_names(preset.featurizer) & overrides.keys()
         }
         check_names(overrides)
-        settings = {**overrides, **vars(_override(preset.parameters, overrides))}
+        settings = {**overrides, **vars(overridden(preset.parameters, overrides))}
         return cls(get_featurizer(preset.featurizer, **{**preset.options, **options}), **settings)
 
     @classmethod
@@ -117,6 +118,27 @@ class Detector:
                 settings.pop(f"{name}_file", None)
         settings.setdefault("profile", "standard")
         return cls(get_featurizer(config.featurizer, **config.options), **settings)
+
+    @classmethod
+    def from_sample(
+        cls,
+        featurizer: str | Featurizer,
+        queries: Iterable[Any],
+        *,
+        target_fpr: float = 0.001,
+        seed: int = 0,
+        **overrides: Any,
+    ) -> Self:
+        """A detector that flags at most `target_fpr` of benign traffic like `queries`. Its history is empty.
+
+        It takes the detector's options and, with a featurizer's name, that featurizer's. A parameter that is
+        given stays as it is. If the target is missed, or the sample is too small to tell, a warning is
+        logged. `save_config` keeps the result.
+        """
+        from .calibration.fitting import fit_detector
+
+        fitted, settings = fit_detector(featurizer, queries, target_fpr, seed, overrides)
+        return cls(fitted, **settings)
 
     @property
     def featurizer(self) -> Featurizer:
@@ -195,6 +217,10 @@ class Detector:
         [[sketch, *_]] = unpack(self._sketcher.sketch(query))
         return sketch[Part.HASHES]
 
+    def save_config(self, path: str | os.PathLike[str]) -> None:
+        """Write the file from which `from_config` makes this detector again. The key is not written."""
+        write_detector(path, self._unkeyed, self._settings, self._parameters, self._all_rules)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a memory history to a file, atomically. The key is not written."""
         self._memory().save(path)
@@ -252,8 +278,15 @@ class Detector:
 
 
 def _for_profile(parameters: Parameters, featurizer: Featurizer, profile: str) -> Parameters:
+    if parameters.words and type(featurizer).words is Featurizer.words:
+        if parameters.words != featurizer.parameters.words:
+            raise ConfigError(
+                f"word rules need a featurizer with words, and {type(featurizer).__name__} has none"
+            )
+        parameters = dataclasses.replace(parameters, words=())
     if profile == "standard":
-        return dataclasses.replace(parameters, crowds=())
+        words = tuple(rule for rule in parameters.words if not rule.hardened)
+        return dataclasses.replace(parameters, crowds=(), words=words)
     if type(featurizer).coarse is Featurizer.coarse:
         raise ConfigError(
             f"the hardened profile needs a coarse view, and {type(featurizer).__name__} has none"
@@ -276,14 +309,6 @@ def _complain_of_idle_crowds(
     if "profile" not in overrides:
         raise ConfigError(complaint)
     _log.warning(complaint)
-
-
-def _override(defaults: Parameters, overrides: Mapping[str, Any]) -> Parameters:
-    changes = {name: overrides[name] for name in vars(defaults) if name in overrides}
-    if "hashes" in changes and "threshold" not in changes:
-        hashes = dataclasses.replace(defaults, hashes=changes["hashes"], threshold=0).hashes
-        changes["threshold"] = hashes * defaults.threshold // defaults.hashes
-    return dataclasses.replace(defaults, **changes)
 
 
 def _choice(overrides: Mapping[str, Any], name: str, default: str, other: str) -> str:

@@ -60,6 +60,14 @@ class Featurizer(ABC):
         """
         return None
 
+    def words(self, query: Any) -> ArrayLike | None:
+        """For the word rules: the query's words in order, each as the uint64 `id << 4 | rarity`.
+
+        The rarity, from 2 to 15, is a first guess at minus log2 of the word's share of all words. In a query
+        of several texts, up to 64, a value of rarity 0 opens each, with an id that stands for that very text.
+        """
+        return None
+
     def other_readings(self, query: Any) -> Sequence[Any]:
         """What else a model's pipeline might make of a decoded query, each in the form that `decode` gives.
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from .errors import ConfigError
 
@@ -13,6 +14,8 @@ MAX_WINDOW = 4096
 MAX_QUANTUM = 128
 MAX_HASHES = 1024
 MAX_VIEWS = 8
+# The search for a query's words compares it with so many flagged entries, and as many others.
+MAX_WORD_COUNT = 16
 # A coarse view is coded in this many bits. Each 32 of them give one cell of the index, from their lowest.
 CODE_BITS = 512
 CELLS_PER_VIEW = CODE_BITS // 32
@@ -73,6 +76,56 @@ def crowd_table(*views: tuple[float, ...]) -> tuple[Crowd, ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
+class WordMatch:
+    """A word rule: flag a query when `count` earlier ones each share enough of its words, in any order.
+
+    Attributes:
+        bits: The evidence that the shared words must give, by their rarity, against being shared by chance.
+        similarity: The share of the longer text's distinct words that both must hold.
+        containment: The same share of the shorter text's, which padding of the other does not lower.
+        length: The fewest distinct words that the longer text must have.
+        within: Count only among so many of the latest queries. None: in the whole history.
+        weights: Whether a word is as rare as it is in the "traffic", or as the featurizer's "prior" has it.
+        hardened: Whether only the hardened profile uses the rule.
+    """
+
+    count: int
+    bits: float = 0
+    similarity: float = 0
+    containment: float = 0
+    length: int = 0
+    within: int | None = None
+    weights: Literal["traffic", "prior"] = "traffic"
+    hardened: bool = False
+
+    def __post_init__(self) -> None:
+        count = whole_number("a word rule's count", self.count, 1, MAX_WORD_COUNT)
+        object.__setattr__(self, "count", count)
+        object.__setattr__(self, "length", whole_number("a word rule's length", self.length, 0, 2**31))
+        if self.within is not None:
+            object.__setattr__(
+                self, "within", whole_number("a word rule's within", self.within, count, 2**31)
+            )
+        for name, most in (("bits", 100_000), ("similarity", 1), ("containment", 1)):
+            value = getattr(self, name)
+            if (
+                isinstance(value, bool)
+                or not isinstance(value, numbers.Real)
+                or not 0 <= float(value) <= most
+            ):
+                raise ConfigError(f"a word rule's {name} must be from 0 to {most}, not {value!r}")
+            object.__setattr__(self, name, float(value))
+        if not (self.bits or self.similarity or self.containment):
+            raise ConfigError(
+                "a word rule needs bits, similarity or containment, or any shared word would do"
+            )
+        if self.weights not in ("traffic", "prior"):
+            raise ConfigError(f"a word rule's weights must be 'traffic' or 'prior', not {self.weights!r}")
+        if not isinstance(self.hardened, bool):
+            raise ConfigError(f"a word rule's hardened must be True or False, not {self.hardened!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Parameters:
     """The paper's w, p, q, S and T, and the hardened profile's radii.
 
@@ -83,6 +136,7 @@ class Parameters:
         hashes: Hashes kept in a fingerprint.
         threshold: A query is flagged when it shares more than this many with one earlier query.
         crowds: The hardened profile's rules.
+        words: The word rules, for a featurizer that has `words`. They take short texts over from `threshold`.
     """
 
     window: int = 20
@@ -91,6 +145,7 @@ class Parameters:
     hashes: int = 50
     threshold: int = 25
     crowds: tuple[Crowd, ...] = ()
+    words: tuple[WordMatch, ...] = ()
 
     def __post_init__(self) -> None:
         limits = {"window": MAX_WINDOW, "step": MAX_WINDOW, "quantum": MAX_QUANTUM, "hashes": MAX_HASHES}
@@ -102,10 +157,27 @@ class Parameters:
         except TypeError as error:
             raise ConfigError(f"crowds must be a list of count, radius, view and recent: {error}") from None
         object.__setattr__(self, "crowds", crowds)
+        try:
+            words = tuple(rule if isinstance(rule, WordMatch) else WordMatch(**rule) for rule in self.words)
+        except TypeError as error:
+            raise ConfigError(f"words must be a list of WordMatch, or of its fields: {error}") from None
+        object.__setattr__(self, "words", words)
         if self.step > self.window:
             raise ConfigError(
                 f"step ({self.step}) is larger than window ({self.window}), so values would go unchecked"
             )
+
+
+def overridden(defaults: Parameters, overrides: Mapping[str, Any]) -> Parameters:
+    """`defaults` with those of a detector's options that are parameters."""
+    changes = {name: overrides[name] for name in vars(defaults) if name in overrides}
+    if "hashes" in changes and "threshold" not in changes:
+        hashes = dataclasses.replace(defaults, hashes=changes["hashes"], threshold=0).hashes
+        changes["threshold"] = hashes * defaults.threshold // defaults.hashes
+    # Whoever sets these has said which queries match, short ones included.
+    if changes.keys() & {"window", "hashes", "threshold"}:
+        changes.setdefault("words", ())
+    return dataclasses.replace(defaults, **changes)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from importlib import metadata
 from typing import Any, TypeVar, overload
 
@@ -16,6 +16,7 @@ from .parameters import Preset
 Factory = TypeVar("Factory", bound=Callable[..., Featurizer])
 _FEATURIZERS = "blacklight.featurizers"
 _PRESETS = "blacklight.presets"
+_MADE_FROM = "_blacklight_made_from"
 _registered: dict[str, Callable[..., Featurizer]] = {}
 
 
@@ -100,7 +101,32 @@ def get_featurizer(name: str, /, **options: Any) -> Featurizer:
     featurizer = factory(**options)
     if not isinstance(featurizer, Featurizer):
         raise ConfigError(f"{name!r} made a {type(featurizer).__name__}, which is not a Featurizer")
+    vars(featurizer)[_MADE_FROM] = name, options
     return featurizer
+
+
+def fitted(featurizer: Featurizer, queries: Sequence[Any]) -> Featurizer:
+    """`featurizer.fit(queries)`, which remembers how the unfitted one was made."""
+    result = featurizer.fit(queries)
+    if not isinstance(result, Featurizer):
+        raise ConfigError(f"{type(featurizer).__name__}.fit must return a Featurizer")
+    if _MADE_FROM in vars(featurizer):
+        vars(result)[_MADE_FROM] = vars(featurizer)[_MADE_FROM]
+    return result
+
+
+def made_from(featurizer: Featurizer) -> tuple[str, dict[str, Any]]:
+    """The name and the options with which `get_featurizer` would make this one again."""
+    kind = type(featurizer)
+    name, options = vars(featurizer).get(_MADE_FROM, (None, {}))
+    if name is None and not inspect.signature(kind).parameters:
+        name = next((name for name in featurizer_names() if _factory(name) is kind), None)
+    if name is None:
+        raise ConfigError(
+            f"a configuration names its featurizer, and nothing says how this {kind.__name__} was made: "
+            "register it, and make it with get_featurizer(name, **options)"
+        )
+    return name, {**options, **featurizer.fitted_options()}
 
 
 def option_names(name: str) -> set[str]:

@@ -37,6 +37,7 @@ class Part(IntEnum):
     HASHES = 4  # the fingerprint, in ascending order
     CELLS = 5  # for each coarse view, the tokens under which its code is listed
     CODES = 6  # for each coarse view, its code
+    WORDS = 7  # the distinct words, as `kernels.word_part` lays them out
 
 
 @dataclass(frozen=True, eq=False)

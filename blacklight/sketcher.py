@@ -81,10 +81,33 @@ def coder(featurizer: Featurizer, views: int, key: bytes) -> PartMaker:
     return make
 
 
+def word_keyer(featurizer: Featurizer, key: bytes) -> PartMaker:
+    """Makes the part WORDS."""
+    from .kernels.word_part import MOST_FIELDS, MOST_VALUES, key_words
+
+    keys = np.frombuffer(derive(key, "words", 16), "<u8")
+    prepare(key_words)
+
+    def make(decoded: Any) -> Packed:
+        values = np.ascontiguousarray(featurizer.words(decoded), np.uint64)
+        out = np.empty(1 + min(len(values), MOST_VALUES), WORD)
+        written = key_words(values, keys, out)
+        if written < 0:
+            raise InvalidQuery(
+                f"the query's words must be those of one text, or of up to {MOST_FIELDS} marked ones"
+            )
+        if not written:
+            raise MemoryError("no memory is left for a query's words")
+        return out[:written]
+
+    return make
+
+
 def part_makers(featurizer: Featurizer, parameters: Parameters, key: bytes) -> list[PartMaker]:
     """The parts that the rules need beside the digest and the hashes."""
     views = max((crowd.view + 1 for crowd in parameters.crowds), default=0)
-    return [coder(featurizer, views, key)] if views else []
+    makers = [coder(featurizer, views, key)] if views else []
+    return [*makers, word_keyer(featurizer, key)] if parameters.words else makers
 
 
 class Sketcher:

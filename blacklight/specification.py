@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from .kernels.word_part import AGAIN, FIELD, HEAD_SHARE, LEAST_RARITY, MOST_WORDS
 from .parameters import CELL_BITS, CODE_BITS, Parameters
 from .salt import PERIOD, POOL, Rotation, Salt
 
@@ -104,3 +105,25 @@ def cells(codes: NDArray[np.uint32], rotation: Rotation) -> NDArray[np.uint32]:
     tokens = np.maximum(siphash(rotation.keys, words[:, None]).astype(np.uint32), 1)
     present: NDArray[np.uint32] = (tokens.reshape(codes.shape) * codes.any(axis=1, keepdims=True)).ravel()
     return present
+
+
+def word_part(values: Words, keys: Words) -> list[int]:
+    """The part WORDS, without its header, from what `Featurizer.words` gives."""
+    tokens = np.maximum(siphash(keys, values[:, None] >> np.uint64(4)) >> np.uint64(36), 1).tolist()
+    rarities = (values % np.uint64(16)).tolist()
+    openings = [token << 4 for token, rarity in zip(tokens, rarities, strict=True) if rarity == FIELD]
+    texts: list[dict[int, int]] = [] if openings else [{}]
+    for token, rarity in zip(tokens, rarities, strict=True):
+        if rarity == FIELD:
+            texts.append({})
+        else:
+            texts[-1].setdefault(token, max(rarity, LEAST_RARITY))
+    places = MOST_WORDS // len(texts) if len(values) - len(openings) > MOST_WORDS else MOST_WORDS
+    head, part = places // HEAD_SHARE, []
+    seen: set[int] = set()
+    for number, text in enumerate(texts):
+        kept = [*text][:head] + sorted([*text][head:])[: places - head]
+        part += openings[number : number + 1]
+        part += [token << 4 | (AGAIN if token in seen else text[token]) for token in sorted(kept)]
+        seen.update(kept)
+    return part

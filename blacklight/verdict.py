@@ -14,8 +14,9 @@ class Verdict:
         overlap: Hashes shared with the closest earlier query that the search met.
         query_id: The query's number in its history, from 1. It is 0 when the query was not checked.
         match_id: The earlier query that caused `reason`, if any.
-        reason: None for a new query that passed, else "overlap", "repeat" (flagged or not), "near" or
-            "crowd" (the hardened profile), or "unchecked" (the store was down and `fail_open` is set).
+        reason: None for a new query that passed, else "overlap", "words" (a word rule), "repeat" (flagged or
+            not), "near" or "crowd" (the hardened profile), or "unchecked" (the store was down and `fail_open`
+            is set).
     """
 
     flagged: bool

@@ -88,6 +88,7 @@ def find_crowds(
     """The widest rules that together flag at most `target_fpr` of these queries, each against all the others.
 
     Queries that the fingerprint flags under `parameters` are left out, since they cost nothing more.
+    There are none if the views are empty, or too many are alike.
     """
     per_key = []
     for key in keys:
@@ -106,9 +107,4 @@ def find_crowds(
     bits = _choose(firing, target_fpr) * (firing.min(axis=0) < _NEVER)
     # Rounded up, so that a radius gives back the same number of bits.
     radii = np.ceil(bits * 1000 / CODE_BITS) / 1000
-    rules = crowd_table(*radii.reshape(-1, len(CROWD_SHAPES)).tolist())
-    if not rules:
-        raise ConfigError(
-            "no radius meets the target: the sample's coarse views are empty, or too many are alike"
-        )
-    return rules
+    return crowd_table(*radii.reshape(-1, len(CROWD_SHAPES)).tolist())

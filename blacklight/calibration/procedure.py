@@ -16,11 +16,13 @@ from ..errors import ConfigError
 from ..evaluation.intervals import wilson
 from ..evaluation.seeds import derive_key
 from ..featurizer import Featurizer
-from ..parameters import Crowd, Parameters
+from ..parameters import Crowd, Parameters, WordMatch
+from ..registry import unknown
 from .crowds import find_crowds
 from .probes import make_probes
-from .sample import Sample
+from .sample import Features, Sample
 from .search import Candidate, can_resolve, choose, clearly_misses, measure, shapes_to_try
+from .words import GROWTH, has_fields, loosen
 
 _FEWEST_QUERIES = 10
 _SEARCH_KEYS = 3
@@ -29,6 +31,8 @@ _CHECK_KEYS = 5
 _FINGERPRINT_SHARE = 0.5
 # Many radii are fitted to the same few flags, so they aim below the rest of the target.
 _RADII_MARGIN = 0.7
+# Of the fingerprint's share, word rules may use the first part and the fingerprint beside them the second.
+_WORDS_SHARE, _BESIDE_WORDS_SHARE = 0.3, 0.2
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,7 @@ class Calibration:
         if self.held_back_rate > self.target:
             doubt = "" if self.held_back_interval[0] > self.target else ", though that may be chance"
             notes.append(f"The held-back rate, {self.held_back_rate:.3%}, misses the target{doubt}.")
-        if self.chosen.sensitivity < self.start.sensitivity - 0.05:
+        if not self.parameters.words and self.chosen.sensitivity < self.start.sensitivity - 0.05:
             notes.append("The chosen parameters catch fewer changed queries than the starting ones.")
         return notes
 
@@ -98,6 +102,7 @@ class Calibration:
             **{name: getattr(self.parameters, name) for name in names},
             "profile": self.profile,
             "crowds": [dataclasses.asdict(rule) for rule in self.parameters.crowds],
+            "words": [dataclasses.asdict(rule) for rule in self.parameters.words],
             "target_fpr": self.target,
             "false_positive_rate": self.held_back_rate,
             "false_positive_rate_ci": list(self.held_back_interval),
@@ -138,6 +143,8 @@ def calibrate_sample(
     """As `calibrate`, searching around `start` and leaving the parameters named in `fixed` as they are."""
     if not 0 < target < 1:
         raise ConfigError(f"the target is a rate between 0 and 1, such as 0.001, not {target}")
+    if profile not in ("standard", "hardened"):
+        raise unknown("value of profile,", profile, ["standard", "hardened"])
     hardened = profile == "hardened"
     if hardened and type(sample.featurizer).coarse is Featurizer.coarse:
         raise ConfigError("the hardened profile needs a coarse view, and this featurizer has none")
@@ -146,27 +153,26 @@ def calibrate_sample(
             f"the sample is too small: it has {len(sample)} distinct queries, and a target of "
             f"{100 * target:g}% needs about {max(_FEWEST_QUERIES, math.ceil(9 / target)):,}"
         )
-    order = np.random.default_rng(sample.seed).permutation(len(sample)).tolist()
-    fitted, held_back = order[len(order) // 3 :], order[: len(order) // 3]
-    features, by_rows = [sample.features[index] for index in fitted], sample.featurizer.by_rows
-    probes = make_probes(features, by_rows, sample.seed)
+    has_words = type(sample.featurizer).words is not Featurizer.words
+    words = tuple(rule for rule in start.words if has_words and (hardened or not rule.hardened))
+    start = dataclasses.replace(start, words=words)
+    # Word rules look at what came lately, so they are chosen and checked on queries in their own order.
+    if words:
+        order = list(range(len(sample)))
+        fitted, held_back = order[: -(len(order) // 3)], order[-(len(order) // 3) :]
+    else:
+        order = np.random.default_rng(sample.seed).permutation(len(sample)).tolist()
+        fitted, held_back = order[len(order) // 3 :], order[: len(order) // 3]
     keys = [derive_key(sample.seed, "search", number) for number in range(_SEARCH_KEYS)]
-    shapes = shapes_to_try(start, by_rows, fixed)
-    curves = []
-    with Progress("parameters tried", len(shapes), enabled=progress) as bar:
-        for shape in shapes:
-            curves.append(measure(shape, features, probes, by_rows, keys))
-            bar.update(advance=1)
-    baseline = curves[0][start.threshold]
-    candidates = [candidate for curve in curves for candidate in curve]
-    chosen = choose(candidates, baseline, target, len(fitted), _FINGERPRINT_SHARE if hardened else 1)
-    parameters = dataclasses.replace(chosen.parameters, crowds=())
+    trial = _Trial(sample, fitted, start, target, fixed, keys)
+    share = _FINGERPRINT_SHARE if hardened else 1
+    if words and "words" not in fixed:
+        words = loosen(sample.featurizer, trial.queries, start, _WORDS_SHARE * share * target, keys[0])
+    baseline, chosen, curve = trial.beside_words(words, share) if words else trial.search(share, progress)
+    parameters = dataclasses.replace(chosen.parameters, crowds=(), words=words)
     if hardened:
-        left = _RADII_MARGIN * max(0, target - chosen.false_positive_rate)
-        crowds = find_crowds(sample.featurizer, [sample.queries[i] for i in fitted], parameters, left, keys)
-        if not can_resolve(target, len(fitted)):
-            crowds = _no_wider(crowds, start.crowds)
-        parameters = dataclasses.replace(parameters, crowds=crowds)
+        left = (1 - share) * target if words else max(0, target - chosen.false_positive_rate)
+        parameters = dataclasses.replace(parameters, crowds=trial.crowds(parameters, _RADII_MARGIN * left))
     return Calibration(
         parameters=parameters,
         profile=profile,
@@ -176,10 +182,83 @@ def calibrate_sample(
         duplicates=sample.duplicates,
         start=baseline,
         chosen=chosen,
-        curve=next(curve for curve in curves if chosen in curve),
+        curve=curve,
         held_back_rate=_held_back_rate(sample, fitted, held_back, parameters, profile, progress),
         featurizer=sample.featurizer,
     )
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """The part of a sample on which parameters are chosen. Each way of choosing a fingerprint gives how the
+    start did, the choice, and the chosen shape at every threshold."""
+
+    sample: Sample
+    fitted: Sequence[int]
+    start: Parameters
+    target: float
+    fixed: Collection[str]
+    keys: Sequence[bytes]
+
+    @property
+    def queries(self) -> list[Any]:
+        return [self.sample.queries[index] for index in self.fitted]
+
+    def search(self, share: float, progress: bool) -> tuple[Candidate, Candidate, list[Candidate]]:
+        features, by_rows = self._features(), self.sample.featurizer.by_rows
+        probes, shapes = (
+            make_probes(features, by_rows, self.sample.seed),
+            shapes_to_try(self.start, by_rows, self.fixed),
+        )
+        curves = []
+        with Progress("parameters tried", len(shapes), enabled=progress) as bar:
+            for shape in shapes:
+                curves.append(measure(shape, features, probes, by_rows, self.keys))
+                bar.update(advance=1)
+        baseline = curves[0][self.start.threshold]
+        if "threshold" in self.fixed:
+            candidates = [curve[self.start.threshold] for curve in curves]
+        else:
+            candidates = [candidate for curve in curves for candidate in curve]
+        chosen = choose(candidates, baseline, self.target, len(features), share)
+        return baseline, chosen, next(curve for curve in curves if chosen in curve)
+
+    def beside_words(
+        self, words: Collection[WordMatch], share: float
+    ) -> tuple[Candidate, Candidate, list[Candidate]]:
+        """The word rules are the more sensitive, so the fingerprint keeps its shape and only gives way."""
+        features, featurizer = self._features(), self.sample.featurizer
+        probes = make_probes(features, featurizer.by_rows, self.sample.seed)
+        single = [not has_fields(featurizer.words(featurizer.decode(query))) for query in self.queries]
+        curve = measure(self.start, features, probes, featurizer.by_rows, self.keys, single)
+        baseline = curve[self.start.threshold]
+        allowed = curve[-1].false_positive_rate + _BESIDE_WORDS_SHARE * share * self.target / GROWTH
+        # Traffic that a word rule on the whole history could not bear is no safer with the fingerprint.
+        borne = all(rule in words for rule in self.start.words if rule.within is None)
+        if "threshold" in self.fixed or (borne and baseline.false_positive_rate <= allowed):
+            return baseline, baseline, curve
+        # A threshold that only just cleared the sample would not clear a longer history, and the word rules
+        # still catch what the highest lets through.
+        return baseline, curve[-1], curve
+
+    def crowds(self, parameters: Parameters, target: float) -> tuple[Crowd, ...]:
+        if "crowds" in self.fixed:
+            return self.start.crowds
+        crowds = find_crowds(self.sample.featurizer, self.queries, parameters, target, self.keys)
+        if parameters.words and self.start.crowds:
+            # As with the threshold: a radius that the sample does not bear is left to the word rules.
+            borne = _no_wider(crowds, self.start.crowds)
+            return tuple(
+                rule if rule in borne else dataclasses.replace(rule, radius=0) for rule in self.start.crowds
+            )
+        if not crowds:
+            raise ConfigError(
+                "no radius meets the target: the sample's coarse views are empty, or too many are alike"
+            )
+        return crowds if can_resolve(self.target, len(self.fitted)) else _no_wider(crowds, self.start.crowds)
+
+    def _features(self) -> list[Features]:
+        return [self.sample.features[index] for index in self.fitted]
 
 
 def _no_wider(found: tuple[Crowd, ...], start: tuple[Crowd, ...]) -> tuple[Crowd, ...]:

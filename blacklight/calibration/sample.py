@@ -9,12 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from ..batches import queries_of
 from ..content import exact_bytes
 from ..detector import Detector
 from ..errors import ConfigError, InvalidQuery
 from ..evaluation.seeds import derive_key
 from ..featurizer import Featurizer
-from ..registry import get_featurizer
+from ..registry import fitted, get_featurizer
 from ..sketcher import as_levels
 
 Features: TypeAlias = NDArray[np.uint8]
@@ -38,8 +39,8 @@ class Sample:
             featurizer = get_featurizer(featurizer)
         if not isinstance(featurizer, Featurizer):
             raise ConfigError("featurizer must be a registered name or an instance of a Featurizer subclass")
-        queries = list(queries)
-        sample = cls(featurizer.fit(queries), seed)
+        queries = queries_of(queries)
+        sample = cls(fitted(featurizer, queries), seed)
         for position, query in enumerate(queries):
             try:
                 sample.add(query)

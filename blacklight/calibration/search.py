@@ -51,9 +51,17 @@ def shapes_to_try(start: Parameters, by_rows: bool, fixed: Collection[str]) -> l
 
 
 def measure(
-    shape: Parameters, features: Sequence[Features], probes: Probes, by_rows: bool, keys: Sequence[bytes]
+    shape: Parameters,
+    features: Sequence[Features],
+    probes: Probes,
+    by_rows: bool,
+    keys: Sequence[bytes],
+    single_texts: Sequence[bool] | None = None,
 ) -> list[Candidate]:
-    """`shape` at each threshold from 0 up. Every query is matched against all the others, under each key."""
+    """`shape` at each threshold from 0 up. Every query is matched against all the others, under each key.
+
+    Beside word rules, only those of `single_texts` that have a full fingerprint can match.
+    """
     hashes = shape.hashes
     benign = []
     probed: dict[str, list[int]] = {name: [] for name in probes.changed}
@@ -66,7 +74,11 @@ def measure(
             hashes=hashes,
             key=key,
         ) as detector:
-            benign.append(closest_overlaps([detector.fingerprint(item) for item in features], hashes))
+            fingerprints = [detector.fingerprint(item) for item in features]
+            if single_texts is not None:
+                judged = zip(fingerprints, single_texts, strict=True)
+                fingerprints = [one if single and len(one) == hashes else one[:0] for one, single in judged]
+            benign.append(closest_overlaps(fingerprints, hashes))
             originals = [detector.fingerprint(item) for item in probes.originals]
             for name, changed in probes.changed.items():
                 pairs = zip(originals, map(detector.fingerprint, changed), strict=True)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 import importlib.util
 import itertools
 import json
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,15 +17,14 @@ import click
 from .._figures import check_target
 from .._progress import Progress
 from .._terminal import print_rows, printable
-from ..config import read_config, write_config
-from ..detector import Detector
+from ..config import read_config, write_detector
 from ..errors import ConfigError, InvalidQuery
 from ..featurizer import Featurizer
 from ..logs import Record
 from ..logs.sources import Sources
-from ..parameters import Parameters
-from ..registry import get_featurizer
-from .log_options import complete_choice, counted, log_options, skipped_note
+from ..parameters import Parameters, overridden
+from ..registry import fitted, get_featurizer
+from .log_options import complete_choice, counted, fields_note, log_options, skipped_note
 from .options import POSITIVE, DetectorChoice, choice_options, json_option
 
 if TYPE_CHECKING:
@@ -65,9 +64,9 @@ def calibrate(
 ) -> None:
     """Choose parameters from a sample of benign traffic.
 
-    Finds the most sensitive window, quantum and threshold that meet the target, checks them on a third of
-    the sample that was held back, and writes the file that --config and Detector.from_config read. A
-    parameter that you give stays as it is. The key is neither needed nor written.
+    Finds the most sensitive parameters that meet the target, checks them on a third of the sample that was
+    held back, and writes the file that --config and Detector.from_config read. A parameter that you give
+    stays as it is. The key is neither needed nor written.
     """
     from ..calibration import plot_calibration
     from ..calibration.procedure import calibrate_sample
@@ -76,14 +75,9 @@ def calibrate(
     kept = _settings_to_keep(output)
     plot = _plot_target(plot, output)
     name, options, settings = complete_choice(choice, sources).resolve()
-    settings = kept | settings | dict(choice.overrides)
-    if "hashes" in choice.overrides:
-        settings.pop("threshold", None)
     featurizer, records = _fitted(get_featurizer(name, **options), sources, max_queries)
-    options |= featurizer.fitted_options()
-    given: Any = {option: settings[option] for option in settings.keys() & _PARAMETERS}
-    start = Detector(featurizer, key=b"only its parameters are used", **given).parameters
-    start = dataclasses.replace(start, crowds=given.get("crowds", featurizer.parameters.crowds))
+    start = overridden(overridden(featurizer.parameters, settings), choice.overrides)
+    settings = kept | settings | dict(choice.overrides)
 
     sample = Sample(featurizer, seed)
     unreadable = _read_into(sample, records, sources, max_queries)
@@ -92,11 +86,7 @@ def calibrate(
         sample, start, target_fpr, fixed=choice.overrides, profile=profile, progress=True
     )
 
-    # A preset's own radii stay in a standard file, for whoever overrides the profile later.
-    settings |= vars(found.parameters) | {"crowds": found.parameters.crowds or start.crowds}
-    if profile == "standard" and start.crowds == featurizer.parameters.crowds:
-        del settings["crowds"]
-    write_config(output, featurizer=name, options=_with_paths(options), settings=settings)
+    write_detector(output, featurizer, settings, found.parameters, start)
     if plot is not None:
         plot_calibration(found, plot)
     if as_json:
@@ -142,8 +132,9 @@ def _fitted(featurizer: Featurizer, sources: Sources, most: int) -> tuple[Featur
     if type(featurizer).fit is Featurizer.fit:
         return featurizer, records
     first = list(itertools.islice(records, most))
-    fitted = featurizer.fit([record.query for record in first if record.error is None])
-    return fitted, itertools.chain(first, records)
+    return fitted(featurizer, [record.query for record in first if record.error is None]), itertools.chain(
+        first, records
+    )
 
 
 def _read_into(sample: Sample, records: Iterator[Record], sources: Sources, most: int) -> int:
@@ -165,17 +156,9 @@ def _read_into(sample: Sample, records: Iterator[Record], sources: Sources, most
             progress.update(advance=1)
         if sources.skipped:
             progress.note(skipped_note(sources))
+        if sources.fields:
+            progress.note(fields_note(sources))
     return unreadable
-
-
-def _with_paths(options: Mapping[str, Any]) -> dict[str, Any]:
-    """File names become paths, which are written in full, so that the file works from any folder."""
-    return {
-        name: Path(value)
-        if isinstance(value, str) and not value.isalnum() and os.path.exists(value)
-        else value
-        for name, value in options.items()
-    }
 
 
 def _report(found: Calibration) -> None:
@@ -195,6 +178,17 @@ def _report(found: Calibration) -> None:
         ]
         title = "\nThe figures above are the fingerprint's. The hardened profile adds these rules:"
         print_rows(("view", "neighbours", "within radius", "among"), rules, title=title)
+    if found.parameters.words:
+        columns = ("count", "bits", "similarity", "containment", "length", "within", "weights")
+        matches = [
+            [
+                f"{value:g}" if isinstance(value, int | float) else value or "all"
+                for value in attrgetter(*columns)(rule)
+            ]
+            for rule in found.parameters.words
+        ]
+        title = "\nThe figures above are the fingerprint's, which judges long texts. The word rules are:"
+        print_rows(columns, matches, title=title)
     low, high = found.held_back_interval
     click.echo(
         f"\nOn {found.queries_held_back:,} held-back queries: {found.held_back_rate:.3%} false positives "

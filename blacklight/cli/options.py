@@ -14,6 +14,7 @@ import click
 
 from ..config import read_config
 from ..detector import Detector
+from ..parameters import overridden
 from ..registry import featurizer_names, get_featurizer, get_preset, presets
 
 Command: TypeAlias = Callable[..., Any]
@@ -84,8 +85,8 @@ class DetectorChoice:
         if self.config is not None:
             return Detector.from_config(self.config, **given)
         name, options, settings = self.resolve()
-        if "hashes" in given and "threshold" not in given and settings:
-            settings["threshold"] = given["hashes"] * settings["threshold"] // settings["hashes"]
+        if self.preset is not None:
+            settings = vars(overridden(get_preset(self.preset).parameters, given))
         return Detector(get_featurizer(name, **options), **(settings | given))
 
     def resolve(self) -> tuple[str, dict[str, Any], dict[str, Any]]:

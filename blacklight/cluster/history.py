@@ -34,6 +34,7 @@ from ..history.index import Index
 from ..history.shared import SharedHistory
 from ..history.terms import Policy, Terms
 from ..parameters import CELLS_PER_VIEW
+from ..rules import rules_for
 from ..sketch import Packed
 from ..stores.redis_client import Client
 from ..stores.redis_format1 import FLAGGED, PASSED, UNDECIDED, other_keys
@@ -60,7 +61,9 @@ class ClusterHistory(SharedHistory):
         if terms.limits.most > _MOST_ENTRIES:
             raise ConfigError(f"max_entries can be at most {_MOST_ENTRIES:,} in a cluster")
         policy = terms.policy
-        rules = tuple(rule for rule in policy.rules if rule.listed is not None)
+        # Without the word rules, the fingerprint judges short texts too.
+        possible = rules_for(dataclasses.replace(terms.parameters, words=()))
+        rules = tuple(rule for rule in possible if rule.listed is not None)
         for rule in policy.rules:
             if rule.listed is None:
                 _log.warning(

@@ -16,6 +16,7 @@ from ..kernels.memory import Pages
 from ..kernels.postings import PostingLists
 from ..kernels.ring import Chunks
 from ..rules import REASONS, Rule
+from ..rules.base import S
 from ..sketch import MOST_SKETCH_WORDS, WORD, Packed
 from ..verdict import Verdict
 from .block import Block
@@ -102,6 +103,9 @@ class Index:
     def judge(self, block: Block, lowest_id: int) -> list[Verdict]:
         """Judge and record queries that are already numbered, and known not to be repeats."""
         return [v for _ in self._admit_block(block, lowest_id, self._own_steps) for v in self._verdicts()]
+
+    def state_of(self, rule: Rule[S]) -> S:
+        return cast(S, self._states[type(rule)])
 
     def forget(self) -> None:
         self._entries.tail = self._entries.head

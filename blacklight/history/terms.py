@@ -86,7 +86,8 @@ class Terms:
 
     @property
     def policy(self) -> Policy:
-        return Policy(rules_for(self.parameters), self.member.rules["repeats"] == "allow")
+        allow_repeats = self.member.rules["repeats"] == "allow"
+        return Policy(rules_for(self.parameters, allow_repeats), allow_repeats)
 
     def policy_of(self, member: Member) -> Policy:
         """Another worker's policy, or ours if it has settings that this release does not know."""
@@ -94,6 +95,6 @@ class Terms:
         allow_repeats = settings.pop("repeats", None) == "allow"
         try:
             sketch = {name: getattr(self.parameters, name) for name in SKETCH_FIELDS}
-            return Policy(rules_for(Parameters(**sketch, **settings)), allow_repeats)
+            return Policy(rules_for(Parameters(**sketch, **settings), allow_repeats), allow_repeats)
         except (TypeError, ValueError):
             return self.policy

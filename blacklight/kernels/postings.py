@@ -35,8 +35,12 @@ class Node(Struct):
 
 @struct
 class List(Struct):
-    """One token's list, as far as a search has read it. `entries` is the address of their numbers."""
+    """One token's list, as far as a search has read it. `entries` is the address of their numbers.
 
+    Each of them gets `votes`, which a search sets to 1.
+    """
+
+    votes: int
     cursor: int
     length: int
     entries: int
@@ -105,7 +109,7 @@ def search(postings: Postings, tokens: Pointer, count: int, floor: int) -> int:
     for index in range(count):
         one = _list_at(lists, index)
         cursor = get_from(one.first_bucket, one.second_bucket, signed(tokens[index]), first_node, end_node)
-        one.cursor, one.length = cursor, 0
+        one.cursor, one.length, one.votes = cursor, 0, 1
         found += cursor != ABSENT
     return found
 
@@ -155,7 +159,7 @@ def count_votes(postings: Postings) -> int:
             if slots[slot] == ABSENT:
                 slots[slot], ballots[count] = count, above
                 count += 1
-            ballots[slots[slot]] += ONE_VOTE
+            ballots[slots[slot]] += one.votes * ONE_VOTE
     return count
 
 

@@ -6,16 +6,23 @@ from typing import Any
 
 from ..parameters import Parameters
 from .base import REASONS, Rule
-from .overlap import OverlapRule
+from .overlap import OverlapRule, Scope
 
 __all__ = ["REASONS", "Rule", "rules_for"]
 
 
-def rules_for(parameters: Parameters) -> tuple[Rule[Any], ...]:
+def rules_for(parameters: Parameters, allow_repeats: bool = True) -> tuple[Rule[Any], ...]:
     """The rules that these parameters switch on, in order. The first that fires gives the verdict."""
-    rules: list[Rule[Any]] = [OverlapRule(hashes=parameters.hashes, threshold=parameters.threshold)]
+    scope = Scope.ALL if not parameters.words else Scope.LONG if allow_repeats else Scope.LONG_OR_EQUAL
+    rules: list[Rule[Any]] = [
+        OverlapRule(hashes=parameters.hashes, threshold=parameters.threshold, scope=scope)
+    ]
     if parameters.crowds:
         from .crowds import CrowdRule
 
         rules.append(CrowdRule(parameters.crowds))
+    if parameters.words:
+        from .words import WordRule
+
+        rules.append(WordRule(parameters.words, parameters.hashes, parameters.threshold))
     return tuple(rules)

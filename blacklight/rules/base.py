@@ -10,7 +10,7 @@ from typing import ClassVar, Generic, Protocol, TypeVar
 from ..sketch import Part, Sketch
 
 # The values of `Verdict.reason`. Their positions are stored, so a new one goes at the end.
-REASONS = (None, "repeat", "overlap", "near", "crowd")
+REASONS = (None, "repeat", "overlap", "near", "crowd", "words")
 
 
 class State(Protocol):

@@ -6,15 +6,17 @@ then GLANCE entries, which usually rule out a match; and only then DEPTH, of whi
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import ClassVar
 
 from ..kernels.index import REPEAT, Entries, check_of, entries_at, flag, part
 from ..kernels.jit import helper, inline, kernel, prepare
 from ..kernels.lanes import count_shared
-from ..kernels.memory import Pointer, longs_at
+from ..kernels.memory import Struct, longs_at, struct, viewer
 from ..kernels.postings import (
     VOTE_SHIFT,
     PostingLists,
@@ -29,16 +31,42 @@ from ..kernels.postings import (
     search,
     take_best,
 )
+from ..kernels.word_part import FIELD, RARITY_MASK
 from ..sketch import Part, Sketch
 from .base import REASONS, Earlier, Evidence, Rule
 
 GLANCE = 4
 DEPTH = 32
 SHORTLIST = 8
-_OVERLAP, _HASHES = REASONS.index("overlap"), int(Part.HASHES)
+_OVERLAP, _HASHES, _WORDS = REASONS.index("overlap"), int(Part.HASHES), int(Part.WORDS)
 # Set in the ballot of an entry that could match, which puts it ahead of all others.
 _HOPEFUL = 1 << 48
 _NONE = -1
+
+
+class Scope(IntEnum):
+    """What the rule may match, of sketches that both have words. It may always match one that has none.
+
+    A few shared windows are a stock phrase in a short text, and in a pair they may be the half that honest
+    pairs share, so the word rules judge those.
+    """
+
+    ALL = 0
+    LONG = 1  # single texts with full fingerprints
+    LONG_OR_EQUAL = 2  # also equal fingerprints, which are repeats in another spelling
+
+
+_ALL, _LONG_OR_EQUAL = int(Scope.ALL), int(Scope.LONG_OR_EQUAL)
+
+
+@struct
+class _Settings(Struct):
+    hashes: int
+    threshold: int
+    scope: int
+
+
+_settings_at = viewer(_Settings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +75,7 @@ class OverlapRule(Rule[PostingLists]):
 
     hashes: int
     threshold: int
+    scope: Scope = Scope.ALL
 
     listed: ClassVar[Mapping[Part, int]] = {Part.HASHES: DEPTH}
 
@@ -55,7 +84,7 @@ class OverlapRule(Rule[PostingLists]):
         return PostingLists(self.hashes, DEPTH)
 
     def apply(self, state: PostingLists, entries: int, judge: bool) -> None:
-        _apply(entries, state.address, self.hashes, self.threshold, judge)
+        _apply(entries, state.address, self._settings.address, judge)
 
     def specify(self, sketch: Sketch, earlier: Sequence[Earlier]) -> Evidence:
         ours, held = set(sketch[Part.HASHES].tolist()), [set(e.sketch[Part.HASHES].tolist()) for e in earlier]
@@ -68,9 +97,21 @@ class OverlapRule(Rule[PostingLists]):
             counts = Counter(number for numbers in lists for number in numbers[:depth])
             return sorted(((count, number) for number, count in counts.items()), reverse=True)
 
+        def in_scope(number: int) -> bool:
+            words = sketch[Part.WORDS], earlier[number].sketch[Part.WORDS]
+            return (
+                self.scope == Scope.ALL
+                or not all(map(len, words))
+                or (self.scope == Scope.LONG_OR_EQUAL and ours == held[number])
+                or (
+                    len(ours) == len(held[number]) == self.hashes
+                    and not all(w[0] & RARITY_MASK == FIELD for w in words)
+                )
+            )
+
         def compare(number: int) -> Evidence:
             shared = len(ours & held[number])
-            if enough(shared, max(len(ours), len(held[number]))):
+            if enough(shared, max(len(ours), len(held[number]))) and in_scope(number):
                 return Evidence("overlap", earlier[number].query_id, shared)
             return Evidence(overlap=shared)
 
@@ -90,16 +131,33 @@ class OverlapRule(Rule[PostingLists]):
         shortlist = [compare(number) for _, number in ranked[:SHORTLIST]]
         return max(shortlist, key=lambda evidence: (evidence.reason is not None, evidence.overlap))
 
+    @functools.cached_property
+    def _settings(self) -> _Settings:
+        return _Settings(self.hashes, self.threshold, self.scope)
+
+
+@inline
+def _leaves_to_words(entries: Entries, query: int, number: int, full: bool) -> bool:
+    ours, size = part(entries, query, _WORDS)
+    theirs, their_size = part(entries, number, _WORDS)
+    if not (size and their_size):
+        return False
+    return not full or bool(ours[0] & RARITY_MASK == theirs[0] & RARITY_MASK == FIELD)
+
 
 @helper
-def _compare(
-    entries: Entries, ours: Pointer, size: int, number: int, hashes: int, threshold: int
-) -> tuple[int, int]:
-    """How many hashes an entry shares with ours, and the entry if it matches."""
+def _compare(entries: Entries, query: int, number: int, settings: _Settings) -> tuple[int, int]:
+    """How many hashes an entry shares with the query's, and the entry if it matches."""
+    ours, size = part(entries, query, _HASHES)
     theirs, their_size = part(entries, number, _HASHES)
     shared = count_shared(ours, size, theirs, their_size)
     larger = size if size > their_size else their_size
-    return shared, number if shared * hashes > threshold * larger else _NONE
+    if shared * settings.hashes <= settings.threshold * larger:
+        return shared, _NONE
+    if settings.scope == _ALL or (settings.scope == _LONG_OR_EQUAL and shared == larger):
+        return shared, number
+    full = size == their_size == settings.hashes
+    return shared, _NONE if _leaves_to_words(entries, query, number, full) else number
 
 
 @inline
@@ -116,24 +174,24 @@ def _full_lists(postings: Postings, depth: int) -> int:
 
 @inline
 def _best_match(
-    entries: Entries, postings: Postings, ours: Pointer, size: int, hashes: int, threshold: int
+    entries: Entries, postings: Postings, query: int, size: int, settings: _Settings
 ) -> tuple[int, int]:
     """The overlap, and the entry that matches, if any."""
-    needed = threshold * size // hashes + 1
+    needed = settings.threshold * size // settings.hashes + 1
     read(postings, 1)
     count = count_votes(postings)
     if count == 0:
         return 0, _NONE
     leader = take_best(postings, count)
     if leader >> VOTE_SHIFT >= needed:
-        overlap, match = _compare(entries, ours, size, entry_of(postings, leader), hashes, threshold)
+        overlap, match = _compare(entries, query, entry_of(postings, leader), settings)
         if match != _NONE:
             return overlap, match
 
     read(postings, GLANCE)
     leader = take_best(postings, count_votes(postings))
     if (leader >> VOTE_SHIFT) + _full_lists(postings, GLANCE) < needed:
-        return _compare(entries, ours, size, entry_of(postings, leader), hashes, threshold)
+        return _compare(entries, query, entry_of(postings, leader), settings)
 
     read(postings, DEPTH)
     count, full = count_votes(postings), _full_lists(postings, DEPTH)
@@ -149,14 +207,14 @@ def _best_match(
         ballot = take_best(postings, count)
         if ballot < _HOPEFUL and (match != _NONE or (ballot >> VOTE_SHIFT) + full <= overlap):
             break
-        shared, matched = _compare(entries, ours, size, entry_of(postings, ballot), hashes, threshold)
+        shared, matched = _compare(entries, query, entry_of(postings, ballot), settings)
         if (matched != _NONE, shared) > (match != _NONE, overlap):
             overlap, match = shared, matched
     return overlap, match
 
 
-@kernel("int64", "int64", "int64", "int64", "boolean", allocates=False)
-def _apply(entries_address: int, postings_address: int, hashes: int, threshold: int, judge: bool) -> None:
+@kernel("int64", "int64", "int64", "boolean", allocates=False)
+def _apply(entries_address: int, postings_address: int, settings: int, judge: bool) -> None:
     entries, postings = entries_at(entries_address), postings_at(postings_address)
     for index in range(entries.checked):
         check = check_of(entries, index)
@@ -168,7 +226,7 @@ def _apply(entries_address: int, postings_address: int, hashes: int, threshold: 
         for number in range(check.first, check.first + check.count * judge):
             ours, size = part(entries, number, _HASHES)
             if not check.flagged and search(postings, ours, size, check.floor):
-                overlap, match = _best_match(entries, postings, ours, size, hashes, threshold)
+                overlap, match = _best_match(entries, postings, number, size, _settings_at(settings))
                 if match != _NONE:
                     flag(entries, check, _OVERLAP, match)
                 if match != _NONE or overlap > check.overlap:

@@ -16,23 +16,25 @@ from blacklight import ConfigError, Featurizer, InvalidQuery
 
 from .bags import bags
 from .fields import read_fields
+from .lexicon import Lexicon, read_characters
 from .presets import CROWDS_WITH_VECTORS, IMDB
 from .truncation import Truncation, load_tokenizer
 from .vectors import NO_VECTORS, load_vocabulary
-from .words import Ids, embed, word_ids
+from .words import Ids, embed
 
 if TYPE_CHECKING:
     from blacklight.logs import Record
 
 
 class Decoded:
-    """The texts that the model reads, the ids of all their words, and the query as it came."""
+    """The texts that the model reads, their words as ids and for the word rules, and the query as it came."""
 
-    __slots__ = ("content", "ids", "texts")
+    __slots__ = ("content", "ids", "texts", "words")
 
-    def __init__(self, texts: tuple[str, ...], ids: Ids, content: Any) -> None:
+    def __init__(self, texts: tuple[str, ...], ids: Ids, words: Ids, content: Any) -> None:
         self.texts = texts
         self.ids = ids
+        self.words = words
         self.content = content
 
 
@@ -74,6 +76,7 @@ class TextFeaturizer(Featurizer):
         self._vocabulary = NO_VECTORS if vectors is None else load_vocabulary(vectors, tokenizer)
         if vectors is not None:
             self.parameters = dataclasses.replace(self.parameters, crowds=CROWDS_WITH_VECTORS)
+        self._lexicon = Lexicon(self._vocabulary)
         self._key = 0
 
     def with_key(self, key: bytes) -> TextFeaturizer:
@@ -91,12 +94,10 @@ class TextFeaturizer(Featurizer):
             )
         if self._truncation is not None:
             texts = self._truncation.cut(texts)
-        text = " ".join(texts)
-        ids = word_ids(text)
-        if ids.size == 0:
-            # Texts without a word, such as ":-)" and "?!", are told apart by their characters.
-            ids = np.array([ord(character) for character in "".join(text.split()) or " "], np.uint64)
-        return Decoded(texts, ids, content)
+        ids, words = self._lexicon.read(texts[0]) if len(texts) == 1 else self._lexicon.read_all(texts)
+        if not len(ids):
+            ids, words = read_characters(texts)
+        return Decoded(texts, ids, words, content)
 
     def featurize(self, query: Any) -> NDArray[np.uint8]:
         known = self._vocabulary
@@ -107,6 +108,9 @@ class TextFeaturizer(Featurizer):
         return bags(
             " ".join(decoded.texts), decoded.ids, known.slots, known.vectors, known.columns, self._key
         )
+
+    def words(self, query: Any) -> Ids:
+        return self.decode(query).words
 
     def content(self, query: Any) -> Any:
         return self.decode(query).content

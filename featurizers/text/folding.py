@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import codecs
 import unicodedata
 
 # Lower-case Cyrillic, Greek, Armenian and phonetic letters that pass for Latin ones in either case.
@@ -41,7 +41,6 @@ _UNSPACED = (
     *((0x0E00, 0x109F), (0x1780, 0x17FF), (0x2E80, 0x9FFF), (0xA000, 0xA4CF)),
     *((0xF900, 0xFAFF), (0x20000, 0x3FFFF)),
 )
-_NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 _MOST_REMEMBERED = 1 << 16
 
 
@@ -74,8 +73,15 @@ class _Folded(dict[int, str]):
 _folded = _Folded()
 
 
+def _fold_run(error: UnicodeError) -> tuple[bytes, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return error.object[error.start : error.end].translate(_folded).encode(), error.end
+
+
+# The ASCII codec finds the runs of other characters many times faster than a regular expression does.
+codecs.register_error("blacklight.fold", _fold_run)
+
+
 def fold(text: str) -> bytes:
     """UTF-8 without case, accents, invisible characters or look-alikes. Unspaced scripts get spaces."""
-    if not text.isascii():
-        text = _NOT_ASCII.sub(lambda run: run[0].translate(_folded), text)
-    return text.encode()
+    return text.encode("ascii", "blacklight.fold")

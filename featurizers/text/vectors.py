@@ -26,15 +26,24 @@ _LEVELS_PER_DEVIATION = 42.5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Vocabulary:
-    """Vectors on the scale 0 to 255, in the form that `words.embed` takes."""
+    """Vectors on the scale 0 to 255, in the form that `words.embed` takes.
+
+    `ids` has the word of each row, and `spelt_out` says whether it is three or more letters, without a digit.
+    """
 
     slots: Ids
     vectors: NDArray[np.uint8]
     columns: int
     checksum: str | None
+    ids: Ids
+    spelt_out: Sequence[bool]
+
+    @property
+    def matrix(self) -> NDArray[np.uint8]:
+        return self.vectors[: len(self.ids) * self.columns].reshape(-1, self.columns)
 
 
-NO_VECTORS = Vocabulary(np.zeros(2, np.uint64), np.zeros(8, np.uint8), 16, None)
+NO_VECTORS = Vocabulary(np.zeros(2, np.uint64), np.zeros(8, np.uint8), 16, None, np.zeros(0, np.uint64), ())
 
 
 def load_vocabulary(source: Any, tokenizer: Any) -> Vocabulary:
@@ -51,7 +60,8 @@ def load_vocabulary(source: Any, tokenizer: Any) -> Vocabulary:
     centred *= _LEVELS_PER_DEVIATION / (centred.std() or 1.0)
     levels = np.clip(np.rint(centred + 128), 0, 255).astype(np.uint8).ravel()
     checksum = hashlib.sha256(ids.tobytes() + levels.tobytes()).hexdigest()[:16]
-    return Vocabulary(index_words(ids), np.pad(levels, (0, 8)), matrix.shape[1], checksum)
+    spelt_out = [len(words[row]) > 2 and words[row].isalpha() for row, _ in known]
+    return Vocabulary(index_words(ids), np.pad(levels, (0, 8)), matrix.shape[1], checksum, ids, spelt_out)
 
 
 def _table(source: Any, tokenizer: Any) -> Table:

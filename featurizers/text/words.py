@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blacklight.kernels import inline, kernel, load_word, reads, store_word
+from blacklight.kernels import helper, inline, kernel, load_word, reads, store_word, writes
 
 from .folding import fold
 
@@ -17,6 +17,9 @@ U64 = np.uint64
 _LONGEST_WORD = 24
 _SEPARATOR, _IGNORED = 0, 1
 _FNV_START, _FNV_PRIME = U64(0xCBF29CE484222325), U64(0x100000001B3)
+
+
+LENGTH_MASK = 0xFF
 
 
 def _classify(byte: int) -> int:
@@ -43,33 +46,41 @@ def _past_line_break(text: NDArray[np.uint8], at: int) -> int:
     return at + 1
 
 
-@kernel(reads("uint8"))
-def _split(text: NDArray[np.uint8]) -> Ids:
-    ids = np.empty(text.size // 2 + 2, np.uint64)
+@helper
+def split_into(text: NDArray[np.uint8], ids: Ids, shapes: Ids) -> int:
+    """Write each word's id, and its shape: where it ends, above its length in bytes. Gives how many they are.
+
+    A word is a run of letters and digits. Punctuation only separates them.
+    """
     count = length = at = 0
     word = _FNV_START
     while at < text.size:
         byte = text[U64(at)]
         letter = _CLASSES[byte]
+        ids[U64(count)], shapes[U64(count)] = word, at << 8 | length
         at += 1
         if byte == ord("<"):
             at = _past_line_break(text, at - 1)
         elif letter == _IGNORED:
             continue
         elif length == _LONGEST_WORD:
-            ids[U64(count)], count, word, length = word, count + 1, _FNV_START, 0
+            count, word, length = count + 1, _FNV_START, 0
         # Word ends are unpredictable, so they are handled with arithmetic and not with a branch.
         inside = -np.int64(letter != _SEPARATOR)
-        ids[U64(count)] = word
         count += (length > 0) & ~inside  # type: ignore[assignment]
         word = (word ^ U64(letter)) * _FNV_PRIME & U64(inside) | _FNV_START & U64(~inside)
         length = length + 1 & inside  # type: ignore[assignment]
-    ids[count] = word
-    return ids[: count + (length > 0)]
+    ids[count], shapes[count] = word, at << 8 | length
+    return count + (length > 0)
+
+
+@kernel(reads("uint8"))
+def _split(text: NDArray[np.uint8]) -> Ids:
+    ids = np.empty(text.size // 2 + 2, np.uint64)
+    return ids[: split_into(text, ids, np.empty_like(ids))]
 
 
 def word_ids(text: str) -> Ids:
-    """Runs of letters and digits. Punctuation only separates them."""
     return _split(np.frombuffer(fold(text), np.uint8))
 
 
@@ -105,13 +116,19 @@ def index_words(ids: Ids) -> Ids:
     return slots
 
 
-@kernel(reads("uint64"), reads("uint64"), reads("uint8"), "int64", "int64")
 def embed(ids: Ids, slots: Ids, vectors: NDArray[np.uint8], columns: int, key: int) -> NDArray[np.uint8]:
     """A row for each word: its own vector, or else one drawn from its id and the key.
 
     Rows are copied eight bytes at a time, so `vectors` has eight to spare at its end.
     """
-    rows = np.empty(ids.size * columns + 8, np.uint8)
+    rows = np.empty((len(ids) + 8 // columns + 1, columns), np.uint8)
+    _embed(ids, slots, vectors, key, rows)
+    return rows[: len(ids)]
+
+
+@kernel(reads("uint64"), reads("uint64"), reads("uint8"), "int64", writes("uint8", 2), allocates=False)
+def _embed(ids: Ids, slots: Ids, vectors: NDArray[np.uint8], key: int, out: NDArray[np.uint8]) -> None:
+    columns = out.shape[1]
     for index in range(ids.size):
         row = np.int64(slots[find_slot(ids[index], slots) + U64(1)]) - 1 if slots.size > 2 else -1
         for column in range(0, columns, 8):
@@ -119,5 +136,4 @@ def embed(ids: Ids, slots: Ids, vectors: NDArray[np.uint8], columns: int, key: i
                 word = load_word(vectors, row * columns + column)
             else:
                 word = scramble((ids[index] ^ U64(key)) + U64(column) * U64(0x9E3779B97F4A7C15))
-            store_word(rows, index * columns + column, word)
-    return rows[: ids.size * columns].reshape(ids.size, columns)
+            store_word(out, index * columns + column, word)

@@ -12,6 +12,7 @@ from blacklight import (
     ConfigError,
     Detector,
     Featurizer,
+    InvalidQuery,
     Parameters,
     get_featurizer,
     register_featurizer,
@@ -215,3 +216,28 @@ def test_another_file_is_not_overwritten(digits):
     result = command("sample.npy", "-o", "sample.npy")
     assert result.exit_code == 1
     assert np.array_equal(np.load("sample.npy"), digits[:30])
+
+
+def test_from_sample_takes_any_featurizer_and_keeps_what_it_is_given(monkeypatch, caplog):
+    monkeypatch.setattr(registry, "_registered", {})
+    register_featurizer("scaled", Scaled)
+    rows = readings(1200) * 4.0
+    rows[:, :130] = rows[0, :130]
+    assert np.mean([verdict.flagged for verdict in Detector(Scaled(1020), key="k").check_batch(rows)]) > 0.5
+    detector = Detector.from_sample("scaled", rows[:600], target_fpr=0.02, window=13, repeats="flag", key="k")
+    assert np.mean([verdict.flagged for verdict in detector.check_batch(rows[600:])]) <= 0.05
+    detector.save_config("a.toml")
+    again = Detector.from_config("a.toml")
+    assert (again.parameters, again.featurizer.largest, again.repeats) == (detector.parameters, 1020, "flag")
+    assert again.parameters.window == 13
+    assert Detector.from_sample(Readings(), readings(60), threshold=40).parameters.threshold == 40
+    assert "too small" in caplog.text
+
+
+def test_from_sample_names_a_bad_option_or_query():
+    with pytest.raises(ConfigError, match="did you mean 'window'"):
+        Detector.from_sample("image", [], widnow=3)
+    with pytest.raises(ConfigError, match="did you mean 'hardened'"):
+        Detector.from_sample(Readings(), readings(20), profile="harden")
+    with pytest.raises(InvalidQuery, match="query 1 of the sample"):
+        Detector.from_sample("text", ["fine", 3])

@@ -146,7 +146,9 @@ def test_hardened_text_flags_shuffles_and_rewrites(rng):
     ]
     for query in (" ".join(rng.permutation(words)), " ".join(rewritten)):
         for profile, reason in (("standard", None), ("hardened", "near")):
-            assert reasons(Detector("text", profile=profile, key=b"k"), [*texts, query])[-1] == reason
+            assert (
+                reasons(Detector("text", profile=profile, key=b"k", words=()), [*texts, query])[-1] == reason
+            )
 
 
 def test_an_enlarged_image_is_near_its_original(rng):

@@ -89,10 +89,7 @@ def test_pinned_truncation_keeps_the_tokens_that_the_model_gets(tiny_bert, side,
 
 def test_what_the_model_never_reads_buys_no_fresh_history(tiny_bert):
     rng = np.random.default_rng(0)
-    queries = [
-        f"a slow film {random_words(rng, 1)} " + "comedy " * 8 + random_words(rng, 500) for _ in range(2)
-    ]
-    queries[1] = queries[0][:80] + "\ud800" + queries[1][80:]
+    queries = [f"{REVIEW[:60]} {word} {random_words(rng, 5000)}" for word in ("slow", "\ud800")]
     assert flags(*queries) == [False, False]
     for options in ({"tokenizer": tiny_bert}, {"vectors": tiny_bert}):
         pinned = get_featurizer("text", max_tokens=14, **options)
@@ -115,3 +112,35 @@ def test_options_that_would_do_nothing_are_refused(tiny_bert, tmp_path):
     ]:
         with pytest.raises(ConfigError, match=cause):
             get_featurizer("text", **options)
+
+
+@pytest.mark.parametrize("profile", ["standard", "hardened"])
+def test_one_premise_passes_with_a_few_hypotheses_and_not_with_a_crowd(profile):
+    rng = np.random.default_rng(0)
+    found = flags(
+        *((REVIEW, random_words(rng, 8)) for _ in range(30)), detector=Detector("text", profile=profile)
+    )
+    assert found[: 6 if profile == "standard" else 1] == [False] * (6 if profile == "standard" else 1)
+    assert all(found[6:])
+
+
+def test_an_edit_of_either_half_is_flagged_at_once():
+    hypothesis = "the detective suspects that several witnesses were bribed"
+    for edited in [
+        (REVIEW, hypothesis.replace("several", "most")),
+        (REVIEW.replace("rich", "r1ch"), hypothesis),
+    ]:
+        assert flags((REVIEW, hypothesis), edited) == [False, True]
+
+
+@pytest.mark.parametrize("junk", [10, 2000])
+def test_a_fresh_text_does_not_hide_an_attacked_one(junk):
+    rng = np.random.default_rng(0)
+    probes = [
+        REVIEW,
+        REVIEW.replace("rich", "wealthy"),
+        REVIEW.replace("o", "о"),
+        REVIEW.replace("town", "city"),
+    ]
+    rows = [{"text": probe, "junk": random_words(rng, junk), "language": "en"} for probe in probes]
+    assert flags(*rows) == [False, True, True, True]

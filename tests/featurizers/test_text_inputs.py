@@ -82,7 +82,7 @@ def test_different_short_texts_pass(profile):
         "6",
     ]
     assert not any(flags(*texts, profile=profile))
-    assert flags("very good", "Very  good!", profile=profile) == [False, True]
+    assert flags("very good", "Very  good!", profile=profile, repeats="flag") == [False, True]
 
 
 def test_a_short_text_does_not_match_a_long_one_that_quotes_it():
@@ -195,3 +195,48 @@ def test_a_bad_vector_file_names_its_fault(tmp_path, data, cause):
     (tmp_path / "vectors").write_bytes(data)
     with pytest.raises(ConfigError, match=cause):
         get_featurizer("text", vectors=str(tmp_path / "vectors"))
+
+
+def test_a_stock_phrase_is_no_evidence():
+    assert (
+        flags("how do i change my pin", "how do i change my address", "How do I change my PIN?")
+        == [False] * 3
+    )
+
+
+@pytest.mark.parametrize(
+    "text", ["how do i change my pin", "is it any good", "not so good", "so good", "我 不 知 道 为 什 么"]
+)
+@pytest.mark.parametrize("where", ["last", "anywhere"])
+def test_a_run_of_edits_of_any_short_text_is_flagged_after_the_first_few(text, where):
+    words, run = text.split(), [text]
+    for number in range(60):
+        place = len(words) - 1 if where == "last" else number % len(words)
+        run.append(" ".join([*words[:place], f"edit{number}", *words[place + 1 :]]))
+    found = flags(*run)
+    assert found.count(False) <= (12 if len(words) != 3 or where == "last" else 18)
+    assert all(found[-40:])
+
+
+@pytest.mark.parametrize("text", ["", " \n\t", "\ud800", "a \udfff b", ("", ""), ("", "\ud800 word")])
+def test_blank_text_and_lone_surrogates_get_a_verdict(text):
+    assert flags(text, text) == [False, False]
+
+
+def test_synonyms_by_their_vectors_are_one_word():
+    from gensim.models import KeyedVectors
+
+    rng = np.random.default_rng(0)
+    words = ["".join(rng.choice(list("abcdefghijklmnopqrstuvwxyz"), 8)) for _ in range(2000)]
+    vectors = KeyedVectors(32)
+    vectors.add_vectors(
+        words, np.repeat(rng.normal(size=(400, 32)), 5, axis=0) + rng.normal(0, 0.1, (2000, 32))
+    )
+    text, rewrite, other = (" ".join(words[start : start + 100 : 5]) for start in (0, 1, 100))
+    assert flags(text, rewrite) == [False, False]
+    detector = Detector(get_featurizer("text", vectors=vectors))
+    assert [verdict.flagged for verdict in detector.check_batch([text, other, rewrite])] == [
+        False,
+        False,
+        True,
+    ]

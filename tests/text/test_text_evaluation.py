@@ -8,7 +8,7 @@ from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.naive_bayes import MultinomialNB
 from sklearn.pipeline import make_pipeline
 
-from blacklight import ConfigError
+from blacklight import ConfigError, Detector
 from blacklight.cli import main
 from blacklight.evaluation import evaluate
 from blacklight_domains.text import DOMAIN, Resources, evaluate_text
@@ -24,14 +24,35 @@ def test_the_demo_attack_wins_undefended_and_loses_defended():
 
 
 @pytest.mark.parametrize("attack", ["synonym-rewrite", "pad-shuffle", "rewrite-shuffle"])
-def test_the_adaptive_attacks_beat_the_standard_profile(attack, tfidf, imdb, stand_ins, request):
+def test_the_adaptive_attacks_beat_the_fingerprint_and_not_the_hardened_word_rules(
+    attack, tfidf, imdb, stand_ins, request
+):
     # WordNet has synonyms for too few of a review's words to rewrite it beyond recognition.
     resources = stand_ins if attack != "synonym-rewrite" else Resources(request.getfixturevalue("data_dir"))
-    (result,) = evaluate_text(
-        attack, model=tfidf, reviews=imdb[:300], resources=resources, instances=8, max_words=150
+    defences = {
+        "fingerprint": lambda key: Detector("text", key=key, words=()),
+        "hardened": lambda key: Detector("text", key=key, profile="hardened"),
+    }
+    plain, hardened = evaluate_text(
+        attack,
+        model=tfidf,
+        reviews=imdb[:1000],
+        resources=resources,
+        defences=defences,
+        instances=4,
+        max_words=150,
+        max_queries=300,
     )
-    assert result.row()["success_defended"] >= 0.75
-    assert any(run.rejection.success and run.rejection.queries > 10 for run in result.runs), "all were luck"
+    assert plain.row()["success_defended"] >= 0.75
+    assert any(run.rejection.success and run.rejection.queries > 10 for run in plain.runs), "all were luck"
+    assert sum(run.rejection.success and run.rejection.queries > 1 for run in hardened.runs) <= 1
+
+
+def test_asking_word_by_word_wins_without_a_flag(tfidf, short_reviews, stand_ins):
+    (result,) = evaluate_text(
+        "word-by-word", model=tfidf, reviews=short_reviews, resources=stand_ins, instances=4
+    )
+    assert any(run.rejection.success and not run.rejection.flagged for run in result.runs)
 
 
 def test_a_disguise_changes_nothing_for_a_bag_of_words(imdb, tfidf, stand_ins):
