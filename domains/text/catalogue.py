@@ -15,6 +15,7 @@ from .attacks.oracle import Oracle
 from .attacks.pad_shuffle import pad_shuffle
 from .attacks.rewrite_shuffle import rewrite_shuffle
 from .attacks.synonym_rewrite import synonym_rewrite
+from .attacks.word_by_word import word_by_word
 from .attacks.word_swap import word_swap
 from .resources import Resources
 from .reviews import Review
@@ -65,6 +66,7 @@ ATTACKS = {
         _own("synonym-rewrite", synonym_rewrite, "synonyms"),
         _own("pad-shuffle", pad_shuffle, "synonyms", "stopwords", "padding"),
         _own("rewrite-shuffle", rewrite_shuffle, "synonyms", "padding"),
+        _own("word-by-word", word_by_word, "synonyms", "stopwords", "padding"),
     )
 }
 GROUPS = {

@@ -27,7 +27,7 @@ from .tasks import TASKS
     "attacks",
     type=click.Choice([*ATTACKS, *GROUPS]),
     multiple=True,
-    help="May be repeated. 'all', the default, is the paper's three; 'adaptive' is the last three.",
+    help="May be repeated. 'all', the default, is the paper's three; 'adaptive' those that rewrite or pad.",
 )
 @click.option("--recipe", "recipes", multiple=True, metavar="MODULE:NAME", help="Any TextAttack recipe.")
 @click.option("--model", help="tfidf, minilm, minilm-tuned, or a transformers folder or hub name.")
