@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from blacklight import ConfigError, Featurizer, InvalidQuery, Parameters
 
 from .levels import Levels, find_levels
-from .resolution import HASHES, THRESHOLD, Resolution, choose_resolution
+from .resolution import HASHES, THRESHOLD, WINDOW, Resolution, choose_resolution
 from .rows import Floats, Row, names_of, read_row
 from .scales import MOST_POSITIONS, Scales
 
@@ -45,10 +45,11 @@ class TabularFeaturizer(Featurizer):
         centres: Each column's usual number.
         spreads: Each column's standard deviation.
         cell: How far apart two numbers must be, in spreads, to be as different as any two.
-        group: How many values make one hash.
+        group: How many values make one hash: a multiple of 6.
         levels: For each column the values that it takes, or an empty list if they are many.
     """
 
+    parameters = Parameters(window=WINDOW, step=WINDOW, quantum=_QUANTUM, hashes=HASHES, threshold=THRESHOLD)
     takes_rows = True
     _resolution: Resolution
     _levels: Levels | None
@@ -70,23 +71,21 @@ class TabularFeaturizer(Featurizer):
         self._scales = _checked_scales(centres, spreads, self._columns)
         if not isinstance(cell, numbers.Real) or not 1e-6 <= float(cell) < math.inf:
             raise ConfigError(f"cell must be a number from 0.000001 up, not {cell!r}")
-        if not isinstance(group, int) or not 1 <= group <= 4096:
-            raise ConfigError(f"group must be a whole number from 1 to 4096, not {group!r}")
+        if not isinstance(group, int) or not 1 <= group <= 4096 or group % WINDOW:
+            raise ConfigError(f"group must be a multiple of {WINDOW} below 4096, not {group!r}")
         self._resolution = Resolution(group, float(cell))
         self._levels = None if levels is None else _checked_levels(levels, self._scales)
-        self.parameters = Parameters(
-            window=group, step=group, quantum=_QUANTUM, hashes=HASHES, threshold=THRESHOLD
-        )
         self._draw(b"", len(self._scales.centres))
 
     def _draw(self, key: bytes, width: int) -> None:
-        """Which column each feature shows, at what gain and phase. Unlike NumPy's, SHAKE never changes."""
-        count = HASHES * self._resolution.group
-        picks, gains, phases = np.frombuffer(hashlib.shake_256(key).digest(12 * count), "<u4").reshape(3, -1)
+        """Which column each value shows, and how. Unlike NumPy's generators, SHAKE never changes."""
+        stream = hashlib.shake_256(key).digest(16 * HASHES * self._resolution.group)
+        picks, gains, phases, jumps = np.frombuffer(stream, "<u4").reshape(4, -1, HASHES * WINDOW)
         self._picks = (picks % min(width, MOST_POSITIONS)).astype(np.intp)
         # Features wrap around. With one gain for all, rows a whole turn apart would match.
         self._gains = (0.5 + gains / 2**32) * _QUANTUM
         self._phases = phases / 2**24
+        self._jumps = (_QUANTUM + jumps[1:] % (257 - 2 * _QUANTUM)).astype(np.int64)
 
     def with_key(self, key: bytes) -> TabularFeaturizer:
         keyed = copy.copy(self)
@@ -159,10 +158,13 @@ class TabularFeaturizer(Featurizer):
         cell, phases = self._resolution.cell, self._phases
         if type(query) is Wide:
             # With the same phases, the two readings would meet where all columns are at their centres.
-            query, cell, phases = query.row, _WIDE_REACH * self._resolution.group, phases[::-1]
+            query, cell, phases = query.row, _WIDE_REACH * self._resolution.group, phases[:, ::-1]
         cells = self._fitted().positions(self.decode(query)) / cell
-        turns: Floats = np.floor(cells[self._picks] * self._gains + phases)
-        return turns.astype(np.int64).astype(np.uint8)
+        values = np.floor(cells[self._picks] * self._gains + phases).astype(np.int64)
+        # A feature follows one value, and jumps when any of the rest of its share changes cell. So a window
+        # is as short for any group, and calibration's probes, which add noise to each feature, say as much.
+        features: NDArray[np.int64] = values[0] + (values[1:] // _QUANTUM * self._jumps).sum(axis=0)
+        return features.astype(np.uint8)
 
     def other_readings(self, query: Any) -> Sequence[Wide]:
         is_odd = self._levels is not None and self._levels.lies_between(query.numbers)

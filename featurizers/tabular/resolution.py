@@ -14,8 +14,8 @@ import numpy as np
 
 from .rows import Floats
 
-HASHES, THRESHOLD = 64, 16
-_GROUPS = (6, 9, 14, 20, 30, 45, 70, 110, 170, 260, 400, 640, 1000)
+HASHES, THRESHOLD, WINDOW = 64, 16, 6
+_GROUPS = tuple(WINDOW * depth for depth in (1, 2, 3, 5, 8, 12, 18, 28, 44, 70, 110, 170))
 # Cells wider than can be chosen are tried too, to see how fast the rates fall.
 _CELLS, _WIDEST_CELL = np.geomspace(256, 0.001, 90), 4.0
 # Levels wrap around, so that even distant values sometimes share one.

@@ -56,6 +56,10 @@ class Attacker:
         return np.array(self.candidates).reshape(-1, self.row.size)
 
 
+def asking(safe):
+    return lambda rows: [result.output for result in safe.each(rows)]
+
+
 def distance_reached(model, attacker):
     """How close the best candidate is that the undefended model misclassifies."""
     candidates = attacker.run()
