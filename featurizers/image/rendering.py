@@ -56,6 +56,9 @@ def render(pixels: Pixels, flatten: Flatten, pipeline: Pipeline, size: Size | No
 
 
 def _as_image(pixels: Pixels) -> Image.Image:
+    if pixels.shape[2] == 3 and pixels.strides[2] == 1 and not pixels.flags.c_contiguous:
+        # A turned image is copied twice as fast by whole pixels.
+        pixels = np.ascontiguousarray(pixels.view("V3")).view(np.uint8)
     return Image.fromarray(pixels if pixels.shape[2] == 3 else pixels[:, :, 0])
 
 
