@@ -2,6 +2,7 @@
 
 import base64
 import io
+import textwrap
 
 import numpy as np
 import pandas
@@ -83,6 +84,46 @@ def pixels(image, name):
 )
 def test_a_pair_or_a_row_of_texts_is_one_query(request_, queries):
     assert read(*request_) == queries
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda text, junk: {"text": text, "other": junk},
+        lambda text, junk: {"text_pair": junk, "text": text + " \u200b" * 3000},
+        lambda text, junk: {"instances": [{"text": text} | dict(enumerate(textwrap.wrap(junk, 30)[:60]))]},
+        lambda text, junk: {"inputs": [text, junk], "truncate": True},
+    ],
+)
+def test_fresh_words_that_the_server_drops_do_not_hide_a_text(guarded, build):
+    url = guarded("imdb")
+    statuses = []
+    for seed in range(5):
+        junk = " ".join(review(100 + 10 * seed + part) for part in range(10))
+        statuses.append(send(url, *as_json(build(f"{review(1)[:143]} w{seed}", junk))).status)
+    assert statuses == [200, 403, 403, 403, 403]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda fixed, varying: {"inputs": {"text": fixed, "text_pair": varying}},
+        lambda fixed, varying: {"inputs": {"text": varying, "text_pair": fixed}},
+        lambda fixed, varying: {"inputs": [[fixed, "a longer text that ends in " + varying]]},
+        lambda fixed, varying: {"dataframe_records": [{"title": varying, "body": fixed}]},
+    ],
+)
+def test_a_fixed_half_with_three_varying_words_is_flagged(guarded, build):
+    detector = Detector.from_preset("imdb")
+    url = guarded(detector)
+    statuses = [send(url, *as_json(build(review(1), review(seed)[:17]))).status for seed in range(2, 32)]
+    assert (statuses[0], set(statuses[20:]), len(detector)) == (200, {403}, 30)
+
+
+def test_texts_that_the_operator_names_stay_one_query():
+    row = {"p": review(1)[:60], "h": review(2)}
+    assert read(*as_json(row)) == list(row.values())
+    assert read(*as_json(row), fields=["p", "h"]) == [row]
 
 
 def test_the_operator_can_say_that_two_strings_are_a_pair():

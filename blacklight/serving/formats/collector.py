@@ -14,6 +14,7 @@ from ..refusal import TooLarge, Unreadable, quoted
 from .encoded import decode_base64, decode_text
 from .ignored import cure
 from .names import member
+from .padding import texts_apart
 from .reading import Reading
 
 
@@ -90,17 +91,25 @@ class Collector:
 
     def add_pair(self, texts: Sequence[str | bytes], origin: Origin) -> None:
         if self.takes_text and self.takes_rows:
-            self.add(tuple(map(decode_text, texts)), origin)
-        else:
-            for text in texts:
-                self.add_string(text, origin)
+            first, second = map(decode_text, texts)
+            is_pinned = self.reading.shape == (2,)
+            if is_pinned or not texts_apart({"0": first, "1": second}, self.reading.featurizer, is_pair=True):
+                self.add((first, second), origin)
+                return
+        for text in texts:
+            self.add_string(text, origin)
 
-    def add_texts(self, texts: Mapping[str, str | bytes], row: Origin) -> None:
-        if self.takes_rows and len(texts) > 1:
-            self.add({name: decode_text(text) for name, text in texts.items()}, *map(row.child, texts))
+    def add_texts(self, texts: Mapping[str, str | bytes], row: Origin, *, is_pinned: bool) -> None:
+        """`is_pinned` says that the operator has named them all as the model's input."""
+        together = {name: decode_text(text) for name, text in texts.items()}
+        if not self.takes_rows or len(together) < 2:
+            apart = list(together)
         else:
-            for name, text in texts.items():
-                self.add_string(text, row.child(name))
+            apart = [] if is_pinned else texts_apart(together, self.reading.featurizer, is_pair=False)
+        for name in apart:
+            self.add(together.pop(name), row.child(name))
+        if together:
+            self.add(together, *map(row.child, together))
 
     def add_tensor(self, tensor: NDArray[Any], origin: Origin, *, batched: bool = True) -> None:
         """Queries lie along the first axis, unless the operator or the featurizer knows the shape of one."""

@@ -176,7 +176,7 @@ def _read_cells(
     numbers = {name: value for name, value in cells.items() if name not in strings}
     content = strings if all_count else {n: value for n, value in strings.items() if _is_content(n, value)}
     if collector.takes_text:
-        collector.add_texts(content if content or beside_input else strings, row)
+        collector.add_texts(content if content or beside_input else strings, row, is_pinned=all_count)
     elif collector.takes_table:
         if not beside_input or content or len(cells) > MOST_SETTINGS:
             collector.add(dict(cells), row)
