@@ -57,10 +57,11 @@ class Supervisor(Multiprocess):
         # No time limit, since a long history takes long to replay.
         while starting and not self.should_exit.wait(0.1):
             starting = [worker for worker in starting if not _built_mark(self._folder, worker.pid).exists()]
-            if any(worker.exitcode is not None for worker in starting):
-                self._start_failed = True
+            # First, since Ctrl-C reaches the workers too, and their exit is then no failure.
+            if {signal.SIGINT, signal.SIGTERM} & set(self.signal_queue):
                 self.should_exit.set()
-            elif {signal.SIGINT, signal.SIGTERM} & set(self.signal_queue):
+            elif any(worker.exitcode is not None for worker in starting):
+                self._start_failed = True
                 self.should_exit.set()
         # They have no request to finish, and would heed a polite signal only after the replay.
         for worker in starting:
