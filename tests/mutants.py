@@ -28,7 +28,7 @@ PACKAGES = {
     "domains": "blacklight_domains",
 }
 # A mutant may wait, loop or allocate without end.
-SECONDS, CPU_SECONDS, BYTES = 600, 120, 6 << 30
+SECONDS, CPU_SECONDS, BYTES = 420, 120, 6 << 30
 
 INDEX = ["core/test_index.py", "core/test_rules.py", "core/test_detector.py", "stores/test_snapshots.py"]
 SKETCH = ["core/test_kernel.py", "core/test_detector.py", "core/test_index.py", "-k", "not compiling"]

@@ -68,7 +68,7 @@ class Index:
         self._entries = entries = Entries(digests=self._digests.address, checks=self._check_pages.address)
         self._address = entries.address
         self._entry_chunks = Chunks(entries.entries, Entry.dtype.itemsize)
-        self._word_chunks = Chunks(entries.words, WORD.itemsize)
+        self._word_chunks = Chunks(entries.words, WORD.itemsize, fills_fast=True)
         self._limits: Limits | None = None
 
     @property
@@ -81,7 +81,10 @@ class Index:
 
     def observe(self, packed: Packed, now: int, limits: Limits) -> list[Verdict]:
         """Number, judge and record these queries."""
-        self._limit(limits, now)
+        if limits is self._limits:
+            self._entries.cutoff = now - limits.lifetime
+        else:
+            self._limit(limits, now)
         at = self._admit(packed, 0, now, 0, self._own_steps)
         verdicts = self._verdicts()
         while at < len(packed):
@@ -140,9 +143,8 @@ class Index:
 
     def _limit(self, limits: Limits, now: int, lowest_id: int = 0) -> None:
         entries = self._entries
-        entries.cutoff = now - limits.lifetime
-        if limits is not self._limits:
-            self._limits, entries.most, entries.lowest_id = limits, min(limits.most, _MOST_QUERIES), lowest_id
+        entries.cutoff, entries.most = now - limits.lifetime, min(limits.most, _MOST_QUERIES)
+        self._limits, entries.lowest_id = limits, lowest_id
 
     def _admit(self, packed: Packed, at: int, now: int, stamps: int, steps: Sequence[_Step]) -> int:
         """Take in as many queries as there is room for, and give the place of the next."""

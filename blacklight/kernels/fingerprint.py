@@ -184,18 +184,21 @@ def _order(
         detail = channels == 3 and three_channels_vary(
             levels, start, offsets, start % PERIOD, quantum, first_lanes
         )
-        channel = channels if channels == 3 and window <= _QUICK_LANES else 0
-        while channel < channels and channel < window and not detail:
+        orders[index] = detail << 16 | signed(sums[start + window]) - signed(sums[start]) & SCORES - 1
+        detailed += detail
+    for index in range(0 if channels == 3 and window <= _QUICK_LANES else count):
+        channel = 0
+        while channel < channels and channel < window and orders[index] < SCORES:
             least, most, at = 0xFFFF, 0, channel
             while at < window:
                 inside = lanes & (1 << window - at) - 1 if window - at < LANES else lanes
-                both = floor_range(levels, start + at, offsets, (start + at) % PERIOD, quantum, inside)
+                start = starts[index] + at
+                both = floor_range(levels, start, offsets, start % PERIOD, quantum, inside)
                 least = both & 0xFFFF if both & 0xFFFF < least else least
                 most = both >> 16 if both >> 16 > most else most
                 at += stride
-            detail, channel = most - least >= quantum, channel + 1
-        orders[index] = detail << 16 | signed(sums[start + window]) - signed(sums[start]) & SCORES - 1
-        detailed += detail
+            orders[index] |= (most - least >= quantum) << 16
+            detailed, channel = detailed + (most - least >= quantum), channel + 1
     return detailed
 
 
@@ -261,7 +264,7 @@ def _rank_windows(
     orders = words_at(longs_at(starts, _room(hashes)))
     # Scores are uniform, so the best windows are above a known cut-off. It is lowered while too few of the
     # windows above it have detail. `waiting` windows are found, but not yet hashed.
-    wanted = hashes + hashes // 2 + 4
+    wanted = 2 * hashes + 4
     low = SCORES - (SCORES * wanted + windows - 1) // windows if wanted < windows else 0
     high, block, done = SCORES, 0, False
     count = waiting = detailed = floor = 0

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import functools
 import mmap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar, cast, get_type_hints
@@ -43,7 +44,7 @@ class Struct(ctypes.Structure):
     numba_type: ClassVar[Any]
     dtype: ClassVar[np.dtype[Any]]
 
-    @property
+    @functools.cached_property
     def address(self) -> int:
         return ctypes.addressof(self)
 

@@ -14,7 +14,7 @@ from .jit import helper, inline, prepare
 from .lanes import prefetch
 from .memory import Int32, Pages, Pointer, Struct, longs_at, signed, struct, viewer, words_at
 from .ring import Chunks, Ring, place
-from .table import ABSENT, Table, TableMemory, buckets, get_from, put, put_into, tend
+from .table import ABSENT, Table, TableMemory, buckets, buckets_in, get_from, put, put_into, tend
 
 # The table holds node numbers modulo 2 ** 32. Past this many, the far ends of the lists are cut off.
 _MOST_NODES = (1 << 31) - (1 << 24)
@@ -82,19 +82,17 @@ def list_of(postings: Postings, index: int) -> List:
 def _locate(postings: Postings, tokens: Pointer, count: int) -> int:
     """Start fetching the tokens' buckets, so that their cache misses overlap. Gives how many are taken."""
     count, lists = count if count < postings.most_tokens else postings.most_tokens, postings.lists
+    layout, moving = postings.table.current, postings.table.moved
+    directory, pages, mask = layout.directory, layout.pages, layout.bucket_mask
     for index in range(count):
-        one = _list_at(lists, index)
-        first, second = buckets(postings.table, signed(tokens[index]))
+        one, token = _list_at(lists, index), signed(tokens[index])
+        first, second = (
+            buckets(postings.table, token) if moving else buckets_in(directory, pages, mask, token)
+        )
         prefetch(words_at(first), 0)
         prefetch(words_at(second), 0)
         one.first_bucket, one.second_bucket = first, second
     return count
-
-
-@inline
-def expect(postings: Postings, tokens: Pointer, count: int) -> None:
-    """Start fetching what a later search will need. This ends the present one."""
-    _locate(postings, tokens, count)
 
 
 @helper

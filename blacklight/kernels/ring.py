@@ -29,10 +29,10 @@ def place(ring: Ring, number: int) -> int:
 
 
 class Chunks:
-    """The memory behind a `Ring`."""
+    """The memory behind a `Ring`. Unless it `fills_fast`, its first chunk takes memory only as it fills."""
 
-    def __init__(self, ring: Ring, item_size: int) -> None:
-        self._ring = ring
+    def __init__(self, ring: Ring, item_size: int, *, fills_fast: bool = False) -> None:
+        self._ring, self._fills_fast = ring, fills_fast
         ring.item_size = item_size
         # A chunk is a whole number of huge pages.
         ring.shift = (HUGE_PAGE // (item_size & -item_size)).bit_length() - 1
@@ -51,8 +51,8 @@ class Chunks:
         while self._end <= head >> ring.shift:
             if len(self._chunks) == len(self._directory):
                 self._list(2 * len(self._directory))
-            # A small history should not take a whole huge page.
-            chunk = self._chunks[self._end] = Pages(ring.item_size << ring.shift, huge=self._end > 0)
+            huge = self._fills_fast or self._end > 0
+            chunk = self._chunks[self._end] = Pages(ring.item_size << ring.shift, huge=huge)
             self._directory[self._end % len(self._directory)] = chunk.address
             self._end += 1
 

@@ -109,11 +109,16 @@ def _take(code: Code, bucket: Any, live: Any, page: Any, pages: Any, target: Any
 
 
 @inline
-def buckets(table: Table, token: int) -> tuple[int, int]:
-    """The addresses of a token's two buckets."""
-    layout = table.next if table.moved and _share(token, table.current.pages) < table.moved else table.current
-    page, mask = longs_at(layout.directory)[_share(token, layout.pages)], layout.bucket_mask * CACHE_LINE
+def buckets_in(directory: int, pages: int, bucket_mask: int, token: int) -> tuple[int, int]:
+    """The addresses of a token's two buckets, given the fields of a `Layout`."""
+    page, mask = longs_at(directory)[_share(token, pages)], bucket_mask * CACHE_LINE
     return page + (token * 0x85EBCA6B >> 11 & mask), page + (token * 0xC2B2AE35 >> 11 & mask)
+
+
+@inline
+def buckets(table: Table, token: int) -> tuple[int, int]:
+    layout = table.next if _share(token, table.current.pages) < table.moved else table.current
+    return buckets_in(layout.directory, layout.pages, layout.bucket_mask, token)
 
 
 @inline

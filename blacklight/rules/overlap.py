@@ -24,7 +24,6 @@ from ..kernels.postings import (
     add,
     count_votes,
     entry_of,
-    expect,
     list_of,
     postings_at,
     read,
@@ -174,22 +173,22 @@ def _full_lists(postings: Postings, depth: int) -> int:
 
 @inline
 def _best_match(
-    entries: Entries, postings: Postings, query: int, size: int, settings: _Settings
+    entries: Entries, postings: Postings, query: int, size: int, lists: int, settings: _Settings
 ) -> tuple[int, int]:
-    """The overlap, and the entry that matches, if any."""
+    """The overlap, and the entry that matches, if any. At most `lists` of the lists hold anything."""
     needed = settings.threshold * size // settings.hashes + 1
-    read(postings, 1)
-    count = count_votes(postings)
-    if count == 0:
-        return 0, _NONE
-    leader = take_best(postings, count)
-    if leader >> VOTE_SHIFT >= needed:
-        overlap, match = _compare(entries, query, entry_of(postings, leader), settings)
-        if match != _NONE:
-            return overlap, match
+    if lists >= needed:
+        read(postings, 1)
+        leader = take_best(postings, count_votes(postings))
+        if leader >> VOTE_SHIFT >= needed:
+            overlap, match = _compare(entries, query, entry_of(postings, leader), settings)
+            if match != _NONE:
+                return overlap, match
 
     read(postings, GLANCE)
     leader = take_best(postings, count_votes(postings))
+    if leader < 0:
+        return 0, _NONE
     if (leader >> VOTE_SHIFT) + _full_lists(postings, GLANCE) < needed:
         return _compare(entries, query, entry_of(postings, leader), settings)
 
@@ -218,15 +217,13 @@ def _apply(entries_address: int, postings_address: int, settings: int, judge: bo
     entries, postings = entries_at(entries_address), postings_at(postings_address)
     for index in range(entries.checked):
         check = check_of(entries, index)
-        if check.first + check.count < entries.head:
-            ours, size = part(entries, check.first + check.count, _HASHES)
-            expect(postings, ours, size)
         if check.reason == REPEAT:
             check.overlap = part(entries, check.first, _HASHES)[1]
         for number in range(check.first, check.first + check.count * judge):
             ours, size = part(entries, number, _HASHES)
-            if not check.flagged and search(postings, ours, size, check.floor):
-                overlap, match = _best_match(entries, postings, number, size, _settings_at(settings))
+            lists = 0 if check.flagged else search(postings, ours, size, check.floor)
+            if lists:
+                overlap, match = _best_match(entries, postings, number, size, lists, _settings_at(settings))
                 if match != _NONE:
                     flag(entries, check, _OVERLAP, match)
                 if match != _NONE or overlap > check.overlap:

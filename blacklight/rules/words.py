@@ -107,7 +107,7 @@ class WordRule(Rule[WordIndex]):
         return WordIndex(self._thorough)
 
     def apply(self, state: WordIndex, entries: int, judge: bool) -> None:
-        _apply(entries, state.address, self._settings_address, judge)
+        _apply(entries, state.address, self._settings.address, judge)
 
     def specify(self, sketch: Sketch, earlier: Sequence[Earlier]) -> Evidence:
         found = likenesses(sketch, earlier, self._thorough)
@@ -134,10 +134,6 @@ class WordRule(Rule[WordIndex]):
     @functools.cached_property
     def _settings(self) -> _Settings:
         return _Settings(self._bars[0].address, len(self.matches), self.hashes, self.threshold)
-
-    @functools.cached_property
-    def _settings_address(self) -> int:
-        return self._settings.address
 
 
 @inline

@@ -84,6 +84,15 @@ def test_the_ledger_stays_small_and_older_repeats_are_still_known(make, uri, fie
     assert sum(len(field) == 8 for field, _ in fields("ledger}")) == 20
 
 
+def test_a_worker_keeps_only_the_latest_codes(make, uri):
+    detector = make(uri, profile="hardened", hashes=2)
+    ledger_copy = detector._history._ledger
+    ledger_copy._window = 50
+    for batch in range(30):
+        detector.check_batch(pictures(10, batch))
+        assert min(50, 10 * (batch + 1)) <= len(ledger_copy.recent) <= 50 + 64
+
+
 def test_the_size_stays_level_at_max_entries(make, uri, fields, profile):
     detector, sizes = make(uri, profile=profile, max_entries=100), []
     for turnover in range(8):

@@ -11,6 +11,7 @@ from store_support import in_batches, mixed_traffic, near, picture, pictures
 
 from blacklight import ConfigError, InvalidQuery, StoreUnavailable
 from blacklight.history import log
+from blacklight.history.index import Index
 from blacklight.stores import open_store
 
 
@@ -102,6 +103,15 @@ def test_workers_that_lag_or_start_late_agree_across_settling(make, log_uri, pro
     assert verdicts == memory.check_batch(queries)
     assert [worker.status().losses for worker in workers] == [0] * 4 and not caplog.records
     assert {len(worker) for worker in workers} == {len(memory)}
+
+
+def test_a_worker_whose_sketches_differ_is_refused_before_it_loads_the_history(
+    make, log_uri, often, monkeypatch
+):
+    make(log_uri).check_batch(pictures(50))
+    monkeypatch.delattr(Index, "load")
+    with pytest.raises(ConfigError, match="window"):
+        make(log_uri, window=30)
 
 
 def test_a_flag_outlives_the_entry_that_caused_it(make, log_uri, often):

@@ -92,7 +92,12 @@ def test_a_snapshot(profile, version):
 
 @VERSIONS
 def test_an_sqlite_file(profile, version, tmp_path):
-    assert_whole(detector(profile, sqlite_copy(profile, version, tmp_path)))
+    uri = sqlite_copy(profile, version, tmp_path)
+    assert_whole(detector(profile, uri))
+    with contextlib.closing(sqlite3.connect(uri.removeprefix("sqlite:///"))) as connection:
+        assert connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall() == [
+            ("log",)
+        ]
 
 
 @VERSIONS
@@ -100,6 +105,12 @@ def test_redis_keys(profile, version, servers):
     assert_whole(detector(profile, restore(profile, version, servers)))
     keys = [key for node in servers.nodes for key in node.client.keys("*")]
     assert not [key for key in keys if key.endswith((b"shard", b"arrivals", b"window"))]
+
+
+def test_entries_that_arrived_together_share_a_mark_in_the_new_ledger(redis_cluster):
+    with detector("standard", restore("standard", 1, redis_cluster)):
+        fields = redis_cluster.owner("blacklight:{ledger}").client.hkeys("blacklight:{ledger}")
+    assert sum(field.startswith(b"t000") for field in fields) == 1
 
 
 def test_an_old_history_takes_new_rules_and_a_new_key(old_uri):
