@@ -63,7 +63,8 @@ def check_featurizer(
         )
 
     for place, pair in enumerate(similar):
-        verdict = Detector(featurizer, key=_KEY).check_batch(pair)[1]
+        # Otherwise a commonplace query may be let through again in another spelling.
+        verdict = Detector(featurizer, key=_KEY, repeats="flag").check_batch(pair)[1]
         require(
             verdict.reason != "repeat",
             f"similar pair {place} counts as an exact repeat: content() loses data",
