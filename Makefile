@@ -30,7 +30,7 @@ lint: .venv/ready
 	.venv/bin/python $(PIP) --upgrade pip
 	.venv/bin/python $(PIP) torch==2.13.0
 	.venv/bin/python $(PIP) --editable '.[dev]'
-	.venv/bin/python -c 'from blacklight import Detector; Detector("image"), Detector("text")'
+	.venv/bin/python -m blacklight warm
 	touch $@
 
 # Their pins conflict with ours and with each other's, so each server has an environment of its own.

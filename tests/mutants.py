@@ -27,8 +27,8 @@ PACKAGES = {
     "featurizers": "blacklight_featurizers",
     "domains": "blacklight_domains",
 }
-# A mutant may wait, loop or allocate without end.
-SECONDS, CPU_SECONDS, BYTES = 420, 120, 6 << 30
+# A mutant may wait, loop or allocate without end. The seconds are for one test.
+SECONDS, BYTES = 100, 6 << 30
 
 INDEX = ["core/test_index.py", "core/test_rules.py", "core/test_detector.py", "stores/test_snapshots.py"]
 SKETCH = ["core/test_kernel.py", "core/test_detector.py", "core/test_index.py", "-k", "not compiling"]
@@ -95,13 +95,12 @@ def mutants():
 
 def noticed(tests):
     command = [sys.executable, "-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", *tests]
+    command += ["-o", f"faulthandler_timeout={SECONDS}", "-o", "faulthandler_exit_on_timeout=true"]
     environment = os.environ | {"PYTHONPATH": str(WORK), "PYTHONDONTWRITEBYTECODE": "1"}
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = subprocess.Popen(command, cwd=WORK / "tests", env=environment, start_new_session=True, **quiet)
     try:
-        return process.wait(SECONDS) != 0
-    except subprocess.TimeoutExpired:
-        return True
+        return process.wait() != 0
     finally:
         # A test that crashed leaves its servers behind.
         with contextlib.suppress(ProcessLookupError):
@@ -115,7 +114,6 @@ def noticed(tests):
 @click.option("--survivors", is_flag=True)
 def main(count, seed, survivors):
     resource.setrlimit(resource.RLIMIT_DATA, (BYTES, BYTES))
-    resource.setrlimit(resource.RLIMIT_CPU, (CPU_SECONDS, CPU_SECONDS))
     for folder, package in {**PACKAGES, "tests": "tests", "docs": "docs"}.items():
         shutil.rmtree(WORK / package, ignore_errors=True)
         shutil.copytree(ROOT / folder, WORK / package)
