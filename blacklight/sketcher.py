@@ -189,7 +189,9 @@ class Sketcher:
             return first
         if len(others) >= MOST_READINGS:
             raise InvalidQuery(f"the query has {len(others) + 1} readings, past the limit of {MOST_READINGS}")
-        pieces = [first, *(make(decoded) for make in self._makers)]
+        pieces = [first]
+        for make in self._makers:
+            pieces.append(make(decoded))
         for other in others:
             # The first reading's digest stands for the whole query.
             hashes = self._fingerprint(self.featurizer.featurize(other), b"")[_HASHES_AT:]

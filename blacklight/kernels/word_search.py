@@ -38,7 +38,8 @@ from .word_counts import (
 )
 from .word_part import AGAIN, FIELD, LEAST_RARITY, MOST_FIELDS, MOST_VALUES, RARITY_BITS, RARITY_MASK
 
-SHORT, LONG = 24, 80
+# The specification says what each of these is for.
+SHORT, MIDDLING, LONG = 24, 48, 80
 RARE, RAREST = 11, 15
 LISTED_SHARE = 6
 GLANCE, DEPTH = 2, 12
@@ -409,7 +410,7 @@ def find_likenesses(state: WordSearch, entries: Entries, query: int, floor: int)
     if not state.listed:
         return
     forget_before(counts_at(state.counts), floor)
-    glance = state.size > LONG and not state.thorough
+    glance = state.size > MIDDLING and not state.thorough
     for address in (state.answered, state.flagged):
         if search(postings_at(address), words_at(state.tokens), state.listed, floor):
             read(postings_at(address), GLANCE if glance and address == state.answered else DEPTH)

@@ -91,7 +91,7 @@ def likenesses(sketch: Sketch, earlier: Sequence[Earlier], thorough: bool) -> li
         return sorted(enough, reverse=True)
 
     passed = rank(answered, search.DEPTH)
-    if len(ours.prior) > search.LONG and not thorough:
+    if len(ours.prior) > search.MIDDLING and not thorough:
         # For a long text, a glance at the answered entries will do, unless it shows a likely copy.
         glanced = rank(answered, search.GLANCE)
         passed = passed if glanced and 2 * glanced[0][0] >= sum(weights.values()) else glanced

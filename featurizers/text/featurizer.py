@@ -88,7 +88,8 @@ class TextFeaturizer(Featurizer):
         if type(query) is Decoded:
             return query
         texts, content = ((query,), query) if isinstance(query, str) else read_fields(query)
-        if (length := sum(map(len, texts))) > self._max_length:
+        length = len(texts[0]) if len(texts) == 1 else sum(map(len, texts))
+        if length > self._max_length:
             raise InvalidQuery(
                 f"the text has {length:,} characters, past the limit max_length={self._max_length}"
             )

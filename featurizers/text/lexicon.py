@@ -16,7 +16,7 @@ from .vectors import Vocabulary
 from .words import LENGTH_MASK, U64, Ids, find_slot, index_words, scramble, split_into, word_ids
 
 _RARITY_BITS, _RARITY_MASK, _UNLISTED = U64(4), U64(15), 1
-_BY_LENGTH = np.array(RARITY_BY_LENGTH, np.uint64)
+_BY_LENGTH = np.pad(np.array(RARITY_BY_LENGTH, np.uint64), (0, LENGTH_MASK), "edge")
 # Words no rarer than this hold a sentence together, and have close vectors without meaning the same.
 _FUNCTION_WORDS = 9
 # In a script without spaces each character is split off, and all texts share those. So it stands with the one
@@ -87,7 +87,7 @@ def _read(text: NDArray[np.uint8], slots: Ids, out: Ids) -> int:
     ids, words = out[: out.size // 2], out[out.size // 2 :]
     count, run = split_into(text, ids, words), 0
     for index in range(count):
-        word, shape = ids[index], np.int64(words[index])
+        word, shape = ids[U64(index)], np.int64(words[U64(index)])
         length = int(shape & LENGTH_MASK)
         first = text[U64((shape >> 8) - length)]
         if first >= _THREE_BYTES and length == 3 + (first >= _FOUR_BYTES):
@@ -98,7 +98,7 @@ def _read(text: NDArray[np.uint8], slots: Ids, out: Ids) -> int:
             words[index] = word << _RARITY_BITS | rarity
         else:
             known = slots[find_slot(word, slots) + U64(1)]
-            sense, listed = known & ~_RARITY_MASK if known else word << _RARITY_BITS, known & _RARITY_MASK
-            guess = _BY_LENGTH[min(length, _BY_LENGTH.size - 1)]
-            run, words[index] = 0, sense | (listed if listed > _UNLISTED else guess)
+            sense = known & ~_RARITY_MASK | (word << _RARITY_BITS) * U64(known == 0)
+            listed, guess = known & _RARITY_MASK, _BY_LENGTH[U64(length)]
+            run, words[U64(index)] = 0, sense | guess + (listed - guess) * U64(listed > _UNLISTED)
     return count

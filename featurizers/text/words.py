@@ -15,6 +15,8 @@ Ids = NDArray[np.uint64]
 U64 = np.uint64
 # A longer run of letters is cut up, so that an edit of a URL or a DNA string changes only a piece of it.
 _LONGEST_WORD = 24
+# A table of so few words is made sparse, which is quicker to search.
+_FEW_WORDS = 4096
 _SEPARATOR, _IGNORED = 0, 1
 _FNV_START, _FNV_PRIME = U64(0xCBF29CE484222325), U64(0x100000001B3)
 
@@ -97,7 +99,8 @@ def find_slot(word: Any, slots: Ids) -> Any:
     """Where a word is, or would be, in a table of (id, row + 1) pairs."""
     mask = U64(slots.size - 2)
     slot = scramble(word) & mask
-    while slots[slot + U64(1)] and slots[slot] != word:
+    # One branch, which is seldom taken. Whether a word is there at all is unpredictable.
+    while (slots[slot + U64(1)] != 0) & (slots[slot] != word):
         slot = slot + U64(2) & mask
     return slot
 
@@ -106,7 +109,7 @@ def find_slot(word: Any, slots: Ids) -> Any:
 def index_words(ids: Ids) -> Ids:
     """The table by which `embed` finds a word's row. Of equal words, the first counts."""
     size = 2
-    while size < 4 * ids.size:
+    while size < (16 if ids.size < _FEW_WORDS else 4) * ids.size:
         size *= 2
     slots = np.zeros(size, np.uint64)
     for row in range(ids.size):
@@ -130,10 +133,12 @@ def embed(ids: Ids, slots: Ids, vectors: NDArray[np.uint8], columns: int, key: i
 def _embed(ids: Ids, slots: Ids, vectors: NDArray[np.uint8], key: int, out: NDArray[np.uint8]) -> None:
     columns = out.shape[1]
     for index in range(ids.size):
-        row = np.int64(slots[find_slot(ids[index], slots) + U64(1)]) - 1 if slots.size > 2 else -1
-        for column in range(0, columns, 8):
+        own = ids[U64(index)]
+        row = np.int64(slots[find_slot(own, slots) + U64(1)]) - 1 if slots.size > 2 else -1
+        for eighth in range(columns + 7 >> 3):
+            column = 8 * eighth
             if row >= 0:
                 word = load_word(vectors, row * columns + column)
             else:
-                word = scramble((ids[index] ^ U64(key)) + U64(column) * U64(0x9E3779B97F4A7C15))
+                word = scramble((own ^ U64(key)) + U64(column) * U64(0x9E3779B97F4A7C15))
             store_word(out, index * columns + column, word)
