@@ -206,10 +206,8 @@ class _Trial:
 
     def search(self, share: float, progress: bool) -> tuple[Candidate, Candidate, list[Candidate]]:
         features, by_rows = self._features(), self.sample.featurizer.by_rows
-        probes, shapes = (
-            make_probes(features, by_rows, self.sample.seed),
-            shapes_to_try(self.start, by_rows, self.fixed),
-        )
+        probes = make_probes(features, by_rows, self.sample.seed)
+        shapes = shapes_to_try(self.start, by_rows, self.fixed)
         curves = []
         with Progress("parameters tried", len(shapes), enabled=progress) as bar:
             for shape in shapes:

@@ -29,7 +29,7 @@ _SHORT_REACH = 64
 _FAR, _NEAR_MISS, _NEAR_MISS_WEIGHT = 2, 0.7, 0.25
 _BITS_STEP, _MOST_BITS = 1.25, 10_000
 _SIMILARITY_STEP = 0.05
-# Texts that are this alike are true copies. No rule is blunted to spare them.
+# Texts that are this alike are true copies. A rule may look less far back to spare them, and no more.
 _COPY = WordMatch(count=1, similarity=0.95)
 
 
@@ -58,11 +58,11 @@ class _Survey:
         """Each flag, weighed by how much more of the history the rule will see than it did here."""
         reach = min(match.within or math.inf, GROWTH * self.size)
         growth = reach / np.minimum(np.arange(1, self.size + 1), reach).mean()
-        # The chance of a crowd grows faster than that of a single match.
         flags = self.flags(match).astype(np.float64)
         if growth > _FAR and match.bits:
             near = self.flags(dataclasses.replace(match, bits=_NEAR_MISS * match.bits))
             flags = np.maximum(flags, _NEAR_MISS_WEIGHT * near)
+        # The chance of a crowd grows faster than that of a single match.
         return np.asarray(flags * growth ** min(match.count, 2))
 
 
@@ -84,12 +84,8 @@ def loosen(
     # next to nothing, and each later one follows the rules that the one before it chose.
     chosen = tuple(ladder[-1] for ladder in ladders)
     while True:
-        _climb(
-            ladders,
-            rungs,
-            _Survey(featurizer, queries, dataclasses.replace(start, words=chosen), key),
-            target,
-        )
+        survey = _Survey(featurizer, queries, dataclasses.replace(start, words=chosen), key)
+        _climb(ladders, rungs, survey, target)
         surveyed, chosen = chosen, tuple(map(_choice, ladders, rungs))
         if chosen == surveyed:
             whole = {match for match in chosen if match.within is None}
@@ -102,12 +98,14 @@ def loosen(
 
 def _climb(ladders: Sequence[Sequence[WordMatch]], rungs: list[int], survey: _Survey, target: float) -> None:
     """The rule that flags most takes a step, until all together meet the target."""
-    avoidable = ~survey.flags(_COPY)
+    copies = survey.flags(_COPY)
 
     def cost(rule: int) -> NDArray[np.float64]:
-        return (
-            survey.projected(ladders[rule][rungs[rule]]) * avoidable * (rungs[rule] + 1 < len(ladders[rule]))
-        )
+        match = ladders[rule][rungs[rule]]
+        if match is ladders[rule][-1]:
+            return np.zeros(survey.size)
+        is_short = match.within is not None and match.within <= _SHORT_REACH
+        return survey.projected(match) * ~(copies & is_short)
 
     costs = np.array([cost(rule) for rule in range(len(ladders))])
     while costs.max(axis=0).mean() > target:

@@ -132,9 +132,8 @@ def _fitted(featurizer: Featurizer, sources: Sources, most: int) -> tuple[Featur
     if type(featurizer).fit is Featurizer.fit:
         return featurizer, records
     first = list(itertools.islice(records, most))
-    return fitted(featurizer, [record.query for record in first if record.error is None]), itertools.chain(
-        first, records
-    )
+    queries = [record.query for record in first if record.error is None]
+    return fitted(featurizer, queries), itertools.chain(first, records)
 
 
 def _read_into(sample: Sample, records: Iterator[Record], sources: Sources, most: int) -> int:

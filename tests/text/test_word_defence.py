@@ -193,6 +193,16 @@ def test_a_sample_of_long_texts_with_a_common_template_meets_the_target(imdb, se
     assert np.mean(flags(detector, prompts[900:])) <= 0.01
 
 
+def test_a_sample_with_reposts_meets_the_target_and_an_edit_that_follows_is_still_flagged(sentences):
+    rng = random.Random(0)
+    reposts = sentences + [text.upper() for text in rng.sample(sentences, 100)]
+    rng.shuffle(reposts)
+    assert np.mean(flags(Detector("text"), reposts)) > 0.02
+    detector = Detector.from_sample("text", reposts[:1200], target_fpr=0.01)
+    assert np.mean(flags(detector, reposts)[1200:]) <= 0.01
+    assert flags(detector, [SENTENCE, edits(SENTENCE)[0]]) == [False, True]
+
+
 def test_the_command_writes_what_from_sample_makes(questions, tmp_path):
     (tmp_path / "log.txt").write_text("\n".join(questions[:1000]))
     arguments = [
