@@ -31,14 +31,14 @@ PACKAGES = {
 SECONDS, BYTES = 100, 6 << 30
 
 INDEX = ["core/test_index.py", "core/test_rules.py", "core/test_detector.py", "stores/test_snapshots.py"]
-SKETCH = ["core/test_kernel.py", "core/test_detector.py", "core/test_index.py", "-k", "not compiling"]
+SKETCH = ["core/test_kernel.py", "core/test_detector.py", "core/test_hardened.py", "-k", "not compiling"]
 SHARED = [f"stores/test_{name}.py" for name in ("live_changes", "health", "stored_formats", "every_store")]
 FAULTS = ["stores/test_store_faults.py", "stores/test_redis_store.py"]
 LOG = ["stores/test_log.py", "stores/test_snapshots.py", "stores/test_sqlite_store.py", *SHARED, *FAULTS]
 # The files to break, and the tests that should notice.
 TARGETS = {
     "kernels/{index,postings,ring,table}.py": INDEX,
-    "rules/{overlap,crowds}.py": INDEX,
+    "rules/{overlap,crowds}.py": [*INDEX, "core/test_word_rules.py"],
     "history/{block,index,memory}.py": [*INDEX, "stores/test_log.py", "-k", "not redis and not cluster"],
     "{sketcher,kernels/fingerprint}.py": SKETCH,
     "history/{charter,format1,log,messages,replica,shared,snapshot,terms}.py": [*LOG, "-k", "not cluster"],

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import gc
 import logging
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -78,7 +80,7 @@ def prepare(function: F) -> F:
     compiled: Any = function
     with global_compiler_lock:
         if compiled._can_compile:
-            with event.install_listener("numba:compile", _Notice()):
+            with event.install_listener("numba:compile", _Notice()), _collector_paused():
                 try:
                     compiled.compile(_declared[compiled])
                 except OSError:
@@ -87,6 +89,18 @@ def prepare(function: F) -> F:
                         raise
             compiled.disable_compile()
     return function
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The compiler makes millions of objects, and collecting among them takes a good part of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def declared() -> list[Any]:

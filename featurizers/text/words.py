@@ -18,6 +18,8 @@ _LONGEST_WORD = 24
 # A table of so few words is made sparse, which is quicker to search.
 _FEW_WORDS = 4096
 _SEPARATOR, _IGNORED = 0, 1
+# Numba would compile its whole support for strings to take ord() of these.
+_OPEN, _B, _R, _SPACE, _SLASH, _CLOSE = b"<br />"
 _FNV_START, _FNV_PRIME = U64(0xCBF29CE484222325), U64(0x100000001B3)
 
 
@@ -39,11 +41,11 @@ _CLASSES = np.array([_classify(byte) for byte in range(256)], np.uint8)
 @inline
 def _past_line_break(text: NDArray[np.uint8], at: int) -> int:
     """The position after the <br>, <br/> or <br /> that begins at `at`, else the next position."""
-    if at + 3 < text.size and text[at + 1] | 32 == ord("b") and text[at + 2] | 32 == ord("r"):
+    if at + 3 < text.size and text[at + 1] | 32 == _B and text[at + 2] | 32 == _R:
         end = at + 3
-        while end < text.size - 1 and (text[end] <= ord(" ") or text[end] == ord("/")):
+        while end < text.size - 1 and (text[end] <= _SPACE or text[end] == _SLASH):
             end += 1
-        if text[end] == ord(">"):
+        if text[end] == _CLOSE:
             return end + 1
     return at + 1
 
@@ -61,7 +63,7 @@ def split_into(text: NDArray[np.uint8], ids: Ids, shapes: Ids) -> int:
         letter = _CLASSES[byte]
         ids[U64(count)], shapes[U64(count)] = word, at << 8 | length
         at += 1
-        if byte == ord("<"):
+        if byte == _OPEN:
             at = _past_line_break(text, at - 1)
         elif letter == _IGNORED:
             continue

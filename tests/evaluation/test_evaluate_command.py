@@ -120,4 +120,5 @@ def test_help_lists_every_command():
         "calibrate",
         "evaluate",
         "serve",
+        "warm",
     ]
