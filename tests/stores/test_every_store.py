@@ -36,7 +36,7 @@ def test_the_verdicts_are_those_of_the_memory_store(make, shared_uri, profile, s
 
 
 def test_texts_get_the_same_verdicts_however_short(shared_uri, profile):
-    """Short texts have few hashes and empty views, so their sketches are padded with zeros."""
+    """Short texts have few hashes and empty views."""
     rng = np.random.default_rng(0)
     words = [
         *["the", "of", "and", "it", "was", "not", "but", "a"],
@@ -48,7 +48,8 @@ def test_texts_get_the_same_verdicts_however_short(shared_uri, profile):
         if texts and rng.random() < 0.5:
             text = texts[rng.integers(len(texts))].split() + text[:2]
         texts.append(" ".join(rng.permutation(text) if rng.random() < 0.2 else text))
-    memory = Detector("text", key=KEY, profile=profile)
+    # The word rules do not run on an index in a cluster.
+    memory = Detector("text", key=KEY, profile=profile, **({"words": ()} if "cluster:" in shared_uri else {}))
     with Detector("text", key=KEY, profile=profile, store=shared_uri) as shared:
         assert in_batches(shared, texts) == memory.check_batch(texts)
 
@@ -206,10 +207,11 @@ def test_the_history_outlives_its_workers(make, shared_uri, profile):
 def test_workers_share_the_key_through_the_environment_or_a_file(tmp_path):
     store, key_file = f"sqlite:///{tmp_path}/history.db", tmp_path / "key"
     key_file.write_text(KEY + "\n")
-    code = "import sys, blacklight; blacklight.Detector('text', store=sys.argv[1]).check('so very good ' * 9)"
+    text = "a slow and thoughtful film about two old friends on a train"
+    code = f"import sys, blacklight; blacklight.Detector('text', store=sys.argv[1]).check({text!r})"
     subprocess.run([sys.executable, "-c", code, store], env=os.environ | {"BLACKLIGHT_KEY": KEY}, check=True)
     with Detector("text", store=store, key_file=key_file) as detector:
-        assert detector.check("so very good " * 10).flagged
+        assert detector.check(text.replace("slow", "calm")).flagged
     with pytest.raises(ConfigError, match="shared key"):
         Detector("text", store=store)
 

@@ -178,7 +178,12 @@ def test_workers_follow_a_failover(make, redis_servers, tmp_path):
         redis_servers.wait_until(lambda: name in replica.command("CLUSTER", "NODES"), "gossip")
         replica.command("CLUSTER", "REPLICATE", name)
         before = [(image, detector.check(image)) for image in pictures(10)]
-        redis_servers.wait_until(lambda: replica.client.dbsize() == primary.client.dbsize(), "the replica")
+
+        def writes(node):
+            return {key: node.client.hget(key, "state") for key in node.client.keys("*")}
+
+        replica.command("READONLY")
+        redis_servers.wait_until(lambda: writes(replica) == writes(primary), "the replica")
         for node in cluster.nodes:
             redis_servers.wait_until(lambda node=node: b"slave" in node.command("CLUSTER", "NODES"), "gossip")
         with Load(detector, threads=1) as load:

@@ -134,8 +134,9 @@ def test_a_text_history_of_version_1_goes_on_matching_by_its_hashes(profile, for
     with Detector("text", key=b"fixture", profile=profile, ttl=None, store=store) as detector:
         if form == "snapshot":
             detector.load(path)
+        backwards = " ".join(reversed(SENTENCE.split()))
         verdicts = detector.check_batch(
-            [README, edits(README)[1], STOCK[1], STOCK[1] + " now", SENTENCE, edits(SENTENCE)[4]]
+            [README, edits(README)[1], STOCK[1], STOCK[1] + " now", SENTENCE, backwards]
         )
     found = [(verdict.reason, verdict.match_id) for verdict in verdicts]
     assert found[:5] == [("repeat", 1), ("overlap", 1), ("overlap", 2), ("overlap", 2), (None, None)]
