@@ -27,8 +27,8 @@ def noise_pictures(count, seed=0):
     return np.lib.stride_tricks.as_strided(stream, (count, 32, 32, 3), (1, 96, 3, 1), writeable=False)
 
 
-def one_frame_per_sign(data):
-    archive = np.load(data / "images/gtsrb-test.npz")
+def one_frame_per_sign(data, split="test"):
+    archive = np.load(data / f"images/gtsrb-{split}.npz")
     return list(archive["images"][np.sort(np.unique(archive["tracks"], return_index=True)[1])])
 
 
@@ -55,3 +55,38 @@ def training_reviews():
     reviews = list(dict.fromkeys(table[table.source == "imdb"].text))
     np.random.default_rng(0).shuffle(reviews)
     return reviews
+
+
+def resized(pictures, side=32):
+    return [
+        np.asarray(Image.fromarray(np.squeeze(picture)).convert("RGB").resize((side, side), Image.BILINEAR))
+        for picture in pictures
+    ]
+
+
+def framed(pictures):
+    """Each at 20x20 in the middle of a white 32x32, as a product is photographed."""
+    return [np.pad(small, ((6, 6), (6, 6), (0, 0)), constant_values=255) for small in resized(pictures, 20)]
+
+
+def compressed(picture, quality):
+    Image.fromarray(picture).save(file := io.BytesIO(), "JPEG", quality=quality)
+    return np.asarray(Image.open(file))
+
+
+def noisy(pictures, deviation, rng):
+    noise = rng.normal(0, 255 * deviation, np.shape(pictures))
+    return list(np.rint(pictures + noise).clip(0, 255).astype(np.uint8))
+
+
+def bursts(data, split, size=1500):
+    """Honest traffic at 32x32 that is unlike CIFAR-10. The first four are made of its last images."""
+    rng, photographs = np.random.default_rng(0), images(data, "cifar10", split)[-size:]
+    signs = images(data, "gtsrb", split)
+    return {
+        "compressed": [compressed(picture, 15) for picture in photographs],
+        "noisy": noisy(photographs, 0.05, rng),
+        "very noisy": noisy(photographs, 0.1, rng),
+        "darkened": [np.rint(0.3 * picture).astype(np.uint8) for picture in photographs],
+        "road signs": resized([signs[index] for index in rng.permutation(len(signs))[:size]]),
+    }

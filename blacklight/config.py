@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypedDict
@@ -15,6 +15,7 @@ import tomli_w
 from .errors import ConfigError
 from .featurizer import Featurizer
 from .parameters import Crowd, Parameters, WordMatch
+from .reference import Reference
 from .registry import made_from, unknown
 
 CONFIG_VERSION = 1
@@ -30,6 +31,8 @@ class Overrides(TypedDict, total=False):
     threshold: int
     crowds: Sequence[Crowd | Mapping[str, Any]]
     words: Sequence[WordMatch | Mapping[str, Any]]
+    reference: Reference | Mapping[str, Any] | None
+    embed: Callable[[list[Any]], Any] | None
     key: bytes | str | None
     key_file: str | os.PathLike[str] | None
     previous_key: bytes | str | None
@@ -58,6 +61,8 @@ def _check_settings(settings: Mapping[str, Any]) -> None:
     check_names(settings)
     if "key" in settings or "previous_key" in settings:
         raise ConfigError("the key does not belong in a configuration file: use BLACKLIGHT_KEY or key_file")
+    if "embed" in settings:
+        raise ConfigError("a configuration file cannot hold embed: give it to from_config, or as --embed")
 
 
 def read_config(path: str | os.PathLike[str]) -> Config:
@@ -128,9 +133,12 @@ def write_detector(
     settings = {**settings, **vars(parameters)}
     if settings.get("profile", "standard") == "standard":
         # The hardened profile's rules stay in a standard file, for whoever overrides the profile later.
-        settings["crowds"] = () if start.crowds == featurizer.parameters.crowds else start.crowds
+        if start.crowds != featurizer.parameters.crowds or start.reference != featurizer.parameters.reference:
+            settings |= {"crowds": start.crowds, "reference": start.reference}
         if parameters.words:
             settings["words"] = (*parameters.words, *(rule for rule in start.words if rule.hardened))
+    if settings["reference"] is not None:
+        del settings["crowds"]
     settings = {name: value for name, value in settings.items() if value != ()}
     write_config(path, featurizer=name, options=_with_paths(options), settings=settings)
 

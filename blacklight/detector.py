@@ -8,8 +8,8 @@ import math
 import numbers
 import os
 import secrets
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self, Unpack, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from .batches import queries_of
 from .config import Overrides, check_names, read_config, write_detector
 from .errors import ConfigError, StoreUnavailable
-from .featurizer import Featurizer
+from .featurizer import Featurizer, has_views, signature_of
+from .fit_watch import FitWatch
 from .parameters import Crowd, Parameters, overridden, whole_number
 from .registry import get_featurizer, get_preset, option_names, presets, unknown
 from .salt import FINGERPRINT_VERSION, derive, find_key
@@ -53,11 +54,12 @@ class Detector:
         self._profile = _choice(overrides, "profile", "standard", "hardened")
         self._unkeyed = featurizer
         self._settings = {
-            name: value for name, value in overrides.items() if name not in ("key", "previous_key")
+            name: value for name, value in overrides.items() if name not in ("key", "previous_key", "embed")
         }
         self._all_rules = overridden(featurizer.parameters, overrides)
         self._parameters = _for_profile(self._all_rules, featurizer, self._profile)
-        if overrides.get("crowds") and self._profile == "standard":
+        self._embed = _fitting_embed(overrides.get("embed"), self._parameters, self._profile)
+        if (overrides.get("crowds") or overrides.get("reference")) and self._profile == "standard":
             _complain_of_idle_crowds(self._all_rules.crowds, featurizer, overrides)
         self._repeats = _choice(overrides, "repeats", "allow", "flag")
         self._fail_open = overrides.get("fail_open", False)
@@ -80,7 +82,7 @@ class Detector:
             self._parameters,
             sketch={
                 "fingerprint_version": FINGERPRINT_VERSION,
-                "featurizer": {"type": type(featurizer).__name__, **featurizer.describe()},
+                "featurizer": signature_of(featurizer),
                 "profile": self._profile,
             },
             repeats=self._repeats,
@@ -92,6 +94,13 @@ class Detector:
             ),
         )
         self._sketcher = Sketcher(featurizer, self._parameters, key, previous_key)
+        self._sketch, self._sketch_all = self._sketcher.sketch, self._sketcher.sketch_all
+        if self._embed is not None:
+            from .views import Embedder
+
+            embedder = Embedder(self._sketcher, self._embed, self._parameters, key, previous_key)
+            self._sketch, self._sketch_all = embedder.sketch, embedder.sketch_all
+        self._fit = FitWatch(self._parameters) if self._profile == "hardened" else None
         self._history = open_history(store, terms, must_answer=not self._fail_open)
 
     @classmethod
@@ -116,6 +125,9 @@ class Detector:
         for name in ("key", "previous_key"):
             if overrides.get(name) is not None and f"{name}_file" not in overrides:
                 settings.pop(f"{name}_file", None)
+        for name, other in (("crowds", "reference"), ("reference", "crowds")):
+            if overrides.get(name) is not None and other not in overrides:
+                settings.pop(other, None)
         settings.setdefault("profile", "standard")
         return cls(get_featurizer(config.featurizer, **config.options), **settings)
 
@@ -153,6 +165,10 @@ class Detector:
         return self._profile
 
     @property
+    def embed(self) -> Callable[[list[Any]], Any] | None:
+        return self._embed
+
+    @property
     def repeats(self) -> str:
         return self._repeats
 
@@ -172,19 +188,21 @@ class Detector:
             InvalidQuery: The query cannot be read. The history is as it was.
             StoreUnavailable: The history did not answer, and `fail_open` is not set.
         """
-        packed = self._sketcher.sketch(query)
+        packed = self._sketch(query)
         try:
-            return self._history.observe(packed, 1)[0]
+            verdicts = self._history.observe(packed, 1)
         except StoreUnavailable as error:
             return self._unchecked(1, error)[0]
+        return (verdicts if self._fit is None else self._fit.count(verdicts))[0]
 
     def check_batch(self, queries: Iterable[Any]) -> list[Verdict]:
         """The verdicts that checking one by one would give. If one query is invalid, none is recorded."""
         batch = queries_of(queries)
         try:
-            return self._history.observe(self._sketcher.sketch_all(batch), len(batch)) if batch else []
+            verdicts = self._history.observe(self._sketch_all(batch), len(batch)) if batch else []
         except StoreUnavailable as error:
             return self._unchecked(len(batch), error)
+        return verdicts if self._fit is None else self._fit.count(verdicts)
 
     async def acheck(self, query: Any) -> Verdict:
         """`check`, on a worker thread, so that the event loop goes on."""
@@ -202,15 +220,16 @@ class Detector:
 
         def submit() -> Future[list[Verdict]] | None:
             batch.extend(queries_of(queries))
-            return history.submit(self._sketcher.sketch_all(batch), len(batch)) if batch else None
+            return history.submit(self._sketch_all(batch), len(batch)) if batch else None
 
         try:
             pending = await asyncio.to_thread(submit)
             if pending is None:
                 return []
-            return pending.result() if pending.done() else await asyncio.wrap_future(pending)
+            verdicts = pending.result() if pending.done() else await asyncio.wrap_future(pending)
         except StoreUnavailable as error:
             return self._unchecked(len(batch), error)
+        return verdicts if self._fit is None else self._fit.count(verdicts)
 
     def fingerprint(self, query: Any) -> NDArray[np.uint32]:
         """The query's hashes in ascending order. Nothing is recorded."""
@@ -286,23 +305,47 @@ def _for_profile(parameters: Parameters, featurizer: Featurizer, profile: str) -
         parameters = dataclasses.replace(parameters, words=())
     if profile == "standard":
         words = tuple(rule for rule in parameters.words if not rule.hardened)
-        return dataclasses.replace(parameters, crowds=(), words=words)
-    if type(featurizer).coarse is Featurizer.coarse:
+        return dataclasses.replace(parameters, crowds=(), reference=None, words=words)
+    if not has_views(featurizer) and (parameters.crowds or not parameters.reference):
         raise ConfigError(
-            f"the hardened profile needs a coarse view, and {type(featurizer).__name__} has none"
+            f"the hardened profile needs a coarse view, and {type(featurizer).__name__} has none: "
+            "give it one, or give embed to Detector.from_sample"
         )
-    if not parameters.crowds:
+    if not parameters.crowds and not parameters.reference:
         raise ConfigError(
-            "the hardened profile needs crowds: `blacklight calibrate --profile hardened` finds them"
+            "the hardened profile needs a reference, or crowds: "
+            "Detector.from_sample and `blacklight calibrate --profile hardened` make one"
         )
     return parameters
+
+
+def _fitting_embed(embed: Any, parameters: Parameters, profile: str) -> Callable[[list[Any]], Any] | None:
+    fitted = parameters.reference is not None and parameters.reference.uses("embed")
+    if embed is None and fitted:
+        raise ConfigError("this reference was made with embed: give the same function again, or --embed")
+    if embed is None:
+        return None
+    if not callable(embed):
+        raise ConfigError(f"embed must be a function of a list of queries, not a {type(embed).__name__}")
+    if profile != "hardened":
+        raise ConfigError(
+            'embed is a view of the hardened profile, and does nothing without profile="hardened"'
+        )
+    if not fitted:
+        raise ConfigError(
+            "embed has to be fitted to honest queries first: "
+            'Detector.from_sample(featurizer, queries, profile="hardened", embed=embed)'
+        )
+    return cast(Callable[[list[Any]], Any], embed)
 
 
 def _complain_of_idle_crowds(
     crowds: tuple[Crowd, ...], featurizer: Featurizer, overrides: Mapping[str, Any]
 ) -> None:
     """An error, unless the standard profile was asked for or a set of parameters was merely passed on."""
-    complaint = 'crowds are the rules of the hardened profile, and do nothing without profile="hardened"'
+    complaint = (
+        'crowds, or a reference, are the hardened profile\'s rules, and do nothing without profile="hardened"'
+    )
     shipped = [featurizer.parameters, *(preset.parameters for preset in presets().values())]
     if any(crowds == parameters.crowds for parameters in shipped):
         return

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .parameters import Parameters
@@ -60,6 +61,21 @@ class Featurizer(ABC):
         """
         return None
 
+    def views(self, query: Any) -> tuple[ArrayLike | None, ArrayLike | None]:
+        """The coarse views, and the query's appearance if it has one. They may share their work.
+
+        An appearance is a vector of statistics, of one length and on any scales, that disguises change
+        little. Calibration centres and whitens it, and makes a further view of it.
+        """
+        return self.coarse(query), None
+
+    def variant(self, query: Any, rng: np.random.Generator) -> Any:
+        """A query, as given to `check`, under a random disguise and in the same form. None if there is none.
+
+        Calibration learns from these which changes to the rows of an `embed` to disregard.
+        """
+        return None
+
     def words(self, query: Any) -> ArrayLike | None:
         """For the word rules: the query's words in order, each as the uint64 `id << 4 | rarity`.
 
@@ -108,3 +124,13 @@ class Featurizer(ABC):
         from .logs import read_records
 
         return read_records(path, featurizer=self, **options)
+
+
+def signature_of(featurizer: Featurizer) -> dict[str, Any]:
+    """What the users of one history must agree on."""
+    return {"type": type(featurizer).__name__, **featurizer.describe()}
+
+
+def has_views(featurizer: Featurizer) -> bool:
+    kind = type(featurizer)
+    return kind.coarse is not Featurizer.coarse or kind.views is not Featurizer.views

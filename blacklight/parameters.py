@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from .errors import ConfigError
+from .reference import MAX_VIEWS, Reference
 
 MAX_WINDOW = 4096
 MAX_QUANTUM = 128
 MAX_HASHES = 1024
-MAX_VIEWS = 8
 # The search for a query's words compares it with so many flagged entries, and as many others.
 MAX_WORD_COUNT = 16
 # A coarse view is coded in this many bits. Each 32 of them give one cell of the index, from their lowest.
@@ -23,8 +23,10 @@ CELL_BITS = 18
 # The fields of `Parameters` that decide a sketch's bits. The others belong to rules, and may change on a
 # live history.
 SKETCH_FIELDS = ("window", "step", "quantum", "hashes")
-# The rules that presets and calibration give each view: a count, and whether only recent entries count.
+# The columns of `crowd_table`: a count, and whether only recent entries count.
 CROWD_SHAPES = ((1, False), (1, True), (4, False), (4, True), (16, True))
+# Where a reference cannot be used, its radii are fixed for these ages: of a recent entry, and of any other.
+_RECENT_AGE, _ANY_AGE = 4096, 1 << 20
 
 
 def whole_number(name: str, value: object, least: int, most: int) -> int:
@@ -36,7 +38,7 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class Crowd:
-    """A rule of the hardened profile: flag a query when `count` earlier ones lie within `radius` of it.
+    """A fixed rule of the hardened profile: flag a query when `count` earlier ones lie within `radius` of it.
 
     Attributes:
         count: 1 gives the reason "near", and more gives "crowd".
@@ -72,6 +74,21 @@ def crowd_table(*views: tuple[float, ...]) -> tuple[Crowd, ...]:
         for shape, (count, recent) in enumerate(CROWD_SHAPES)
         for view, radii in enumerate(views)
         if radii[shape]
+    )
+
+
+def crowds_of(reference: Reference) -> tuple[Crowd, ...]:
+    """A reference's bounds on the coarse views, as fixed rules."""
+    return tuple(
+        Crowd(
+            count=count,
+            radius=round(bound.radius_at(_RECENT_AGE if recent else _ANY_AGE), 3),
+            view=bound.view,
+            recent=recent,
+        )
+        for count, recent in CROWD_SHAPES
+        for bound in reference.bounds
+        if bound.count == count and isinstance(bound.view, int)
     )
 
 
@@ -127,7 +144,7 @@ class WordMatch:
 
 @dataclass(frozen=True, kw_only=True)
 class Parameters:
-    """The paper's w, p, q, S and T, and the hardened profile's radii.
+    """The paper's w, p, q, S and T, and the other rules.
 
     Attributes:
         window: Values (or rows) in a window.
@@ -135,8 +152,10 @@ class Parameters:
         quantum: Width of a quantisation level, on the scale 0 to 255.
         hashes: Hashes kept in a fingerprint.
         threshold: A query is flagged when it shares more than this many with one earlier query.
-        crowds: The hardened profile's rules.
+        crowds: The hardened profile's rules, with fixed radii. Beside a `reference` they follow from it, and
+            serve only on an index in Redis Cluster. Any others take the reference's place.
         words: The word rules, for a featurizer that has `words`. They take short texts over from `threshold`.
+        reference: The hardened profile's rules, with radii that keep a budget as the history grows.
     """
 
     window: int = 20
@@ -146,6 +165,7 @@ class Parameters:
     threshold: int = 25
     crowds: tuple[Crowd, ...] = ()
     words: tuple[WordMatch, ...] = ()
+    reference: Reference | None = None
 
     def __post_init__(self) -> None:
         limits = {"window": MAX_WINDOW, "step": MAX_WINDOW, "quantum": MAX_QUANTUM, "hashes": MAX_HASHES}
@@ -156,6 +176,10 @@ class Parameters:
             crowds = tuple(rule if isinstance(rule, Crowd) else Crowd(**rule) for rule in self.crowds)
         except TypeError as error:
             raise ConfigError(f"crowds must be a list of count, radius, view and recent: {error}") from None
+        if self.reference is not None:
+            reference = Reference.of(self.reference)
+            crowds = crowds or crowds_of(reference)
+            object.__setattr__(self, "reference", reference if crowds == crowds_of(reference) else None)
         object.__setattr__(self, "crowds", crowds)
         try:
             words = tuple(rule if isinstance(rule, WordMatch) else WordMatch(**rule) for rule in self.words)
@@ -177,6 +201,10 @@ def overridden(defaults: Parameters, overrides: Mapping[str, Any]) -> Parameters
     # Whoever sets these has said which queries match, short ones included.
     if changes.keys() & {"window", "hashes", "threshold"}:
         changes.setdefault("words", ())
+    if changes.get("reference") is not None:
+        changes.setdefault("crowds", ())
+    elif "crowds" in changes:
+        changes["reference"] = None
     return dataclasses.replace(defaults, **changes)
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .content import exact_bytes, form_of
-from .errors import BlacklightError, ConfigError, InvalidQuery
+from .errors import BlacklightError, InvalidQuery
 from .featurizer import Featurizer
 from .kernels.fingerprint import OVERHEAD, Recipe, sketch_flat, sketch_rows
 from .kernels.jit import prepare
 from .parameters import Parameters
-from .salt import PERIOD, Rotation, Salt, derive
+from .salt import PERIOD, Salt, derive
 from .sketch import MOST_READINGS, WORD, Packed, Part, header
 
 # From a decoded query to further packed parts of its sketch.
@@ -54,33 +54,6 @@ def as_levels(features: Any) -> NDArray[np.uint8]:
     return rounded
 
 
-def as_views(coarse: Any, least: int) -> NDArray[np.float32]:
-    """A featurizer's coarse views, as the rows of a matrix."""
-    if coarse is None:
-        raise ConfigError("the hardened profile needs a featurizer with a coarse view")
-    views = np.ascontiguousarray(coarse, np.float32)
-    views = views if views.ndim == 2 else views.reshape(1, -1)
-    if len(views) < least or views.shape[1] > PERIOD:
-        raise ConfigError(f"crowds need {least} coarse views of up to {PERIOD} values, not {views.shape}")
-    return views
-
-
-def coder(featurizer: Featurizer, views: int, key: bytes) -> PartMaker:
-    """Makes the parts CELLS and CODES."""
-    from .kernels.coarse import encode, packed_size
-
-    rotation, size = Rotation.from_key(key), packed_size(views)
-    prepare(encode)
-
-    def make(decoded: Any) -> Packed:
-        out = np.empty(size, WORD)
-        if not encode(as_views(featurizer.coarse(decoded), views), rotation.signs, rotation.keys, views, out):
-            raise InvalidQuery("the query's coarse view holds NaN or infinity")
-        return out
-
-    return make
-
-
 def word_keyer(featurizer: Featurizer, key: bytes) -> PartMaker:
     """Makes the part WORDS."""
     from .kernels.word_part import MOST_FIELDS, MOST_VALUES, key_words
@@ -105,8 +78,11 @@ def word_keyer(featurizer: Featurizer, key: bytes) -> PartMaker:
 
 def part_makers(featurizer: Featurizer, parameters: Parameters, key: bytes) -> list[PartMaker]:
     """The parts that the rules need beside the digest and the hashes."""
-    views = max((crowd.view + 1 for crowd in parameters.crowds), default=0)
-    makers = [coder(featurizer, views, key)] if views else []
+    makers = []
+    if parameters.crowds or parameters.reference:
+        from .views import view_maker
+
+        makers.append(view_maker(featurizer, parameters, key))
     return [*makers, word_keyer(featurizer, key)] if parameters.words else makers
 
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+# Two honest users may send near-duplicates. No attack gets by with so few flagged queries.
+SMALLEST_ATTACK = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,6 +20,8 @@ class Verdict:
         reason: None for a new query that passed, else "overlap", "words" (a word rule), "repeat" (flagged or
             not), "near" or "crowd" (the hardened profile), or "unchecked" (the store was down and `fail_open`
             is set).
+        attack_id: For a flagged query, the `query_id` of the first flagged query of its attack.
+        attack_size: How many queries of that attack have been flagged, this one included.
     """
 
     flagged: bool
@@ -24,6 +29,8 @@ class Verdict:
     query_id: int
     match_id: int | None
     reason: str | None
+    attack_id: int | None = field(default=None, compare=False)
+    attack_size: int = field(default=0, compare=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -32,7 +32,12 @@ def fit_detector(
     sample = Sample.of(featurizer, queries, seed)
     start = overridden(sample.featurizer.parameters, settings)
     found = calibrate_sample(
-        sample, start, target, fixed=settings, profile=settings.get("profile", "standard")
+        sample,
+        start,
+        target,
+        fixed=settings,
+        profile=settings.get("profile", "standard"),
+        embed=settings.get("embed"),
     )
     for warning in found.warnings:
         _log.warning("%s", warning)

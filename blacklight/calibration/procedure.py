@@ -15,11 +15,14 @@ from ..detector import Detector
 from ..errors import ConfigError
 from ..evaluation.intervals import wilson
 from ..evaluation.seeds import derive_key
-from ..featurizer import Featurizer
-from ..parameters import Crowd, Parameters, WordMatch
+from ..featurizer import Featurizer, has_views
+from ..fit_watch import muted
+from ..parameters import Parameters, WordMatch
+from ..reference import Reference
 from ..registry import unknown
-from .crowds import find_crowds
+from ..views import Embed, embedded
 from .probes import make_probes
+from .reference import find_reference
 from .sample import Features, Sample
 from .search import Candidate, can_resolve, choose, clearly_misses, measure, shapes_to_try
 from .words import GROWTH, has_fields, loosen
@@ -27,10 +30,12 @@ from .words import GROWTH, has_fields, loosen
 _FEWEST_QUERIES = 10
 _SEARCH_KEYS = 3
 _CHECK_KEYS = 5
+_BATCH = 64
 # Under the hardened profile, the share of the target that the fingerprint may use.
 _FINGERPRINT_SHARE = 0.5
-# Many radii are fitted to the same few flags, so they aim below the rest of the target.
-_RADII_MARGIN = 0.7
+# Bounds are fitted to a few flags within the window, and the older history adds to those. So they aim at this
+# share of the rest of the target.
+BOUNDS_SHARE = 0.6
 # Of the fingerprint's share, word rules may use the first part and the fingerprint beside them the second.
 _WORDS_SHARE, _BESIDE_WORDS_SHARE = 0.3, 0.2
 
@@ -98,10 +103,12 @@ class Calibration:
     def row(self) -> dict[str, Any]:
         """Everything reported, as JSON values."""
         names = ("window", "step", "quantum", "hashes", "threshold")
+        reference = self.parameters.reference
         return {
             **{name: getattr(self.parameters, name) for name in names},
             "profile": self.profile,
             "crowds": [dataclasses.asdict(rule) for rule in self.parameters.crowds],
+            "bounds": [dataclasses.asdict(bound) for bound in reference.bounds] if reference else [],
             "words": [dataclasses.asdict(rule) for rule in self.parameters.words],
             "target_fpr": self.target,
             "false_positive_rate": self.held_back_rate,
@@ -125,10 +132,11 @@ def calibrate(
     target_fpr: float = 0.001,
     profile: str = "standard",
     seed: int = 0,
+    embed: Embed | None = None,
 ) -> Calibration:
     """The most sensitive parameters that flag at most `target_fpr` of benign traffic like `queries`."""
     sample = Sample.of(featurizer, queries, seed)
-    return calibrate_sample(sample, sample.featurizer.parameters, target_fpr, profile=profile)
+    return calibrate_sample(sample, sample.featurizer.parameters, target_fpr, profile=profile, embed=embed)
 
 
 def calibrate_sample(
@@ -138,6 +146,7 @@ def calibrate_sample(
     *,
     fixed: Collection[str] = (),
     profile: str = "standard",
+    embed: Embed | None = None,
     progress: bool = False,
 ) -> Calibration:
     """As `calibrate`, searching around `start` and leaving the parameters named in `fixed` as they are."""
@@ -146,8 +155,14 @@ def calibrate_sample(
     if profile not in ("standard", "hardened"):
         raise unknown("value of profile,", profile, ["standard", "hardened"])
     hardened = profile == "hardened"
-    if hardened and type(sample.featurizer).coarse is Featurizer.coarse:
-        raise ConfigError("the hardened profile needs a coarse view, and this featurizer has none")
+    if hardened and embed is None and not has_views(sample.featurizer):
+        raise ConfigError("the hardened profile needs embed or a coarse view, and this featurizer has none")
+    if embed is not None and not (hardened and callable(embed)):
+        raise ConfigError('embed is a function of a list of queries, and goes with profile="hardened"')
+    if embed is not None and "crowds" in fixed:
+        raise ConfigError(
+            "embed needs a reference, and crowds take the place of one: give only one of the two"
+        )
     if len(sample) < _FEWEST_QUERIES:
         raise ConfigError(
             f"the sample is too small: it has {len(sample)} distinct queries, and a target of "
@@ -168,11 +183,17 @@ def calibrate_sample(
     share = _FINGERPRINT_SHARE if hardened else 1
     if words and "words" not in fixed:
         words = loosen(sample.featurizer, trial.queries, start, _WORDS_SHARE * share * target, keys[0])
-    baseline, chosen, curve = trial.beside_words(words, share) if words else trial.search(share, progress)
-    parameters = dataclasses.replace(chosen.parameters, crowds=(), words=words)
-    if hardened:
-        left = (1 - share) * target if words else max(0, target - chosen.false_positive_rate)
-        parameters = dataclasses.replace(parameters, crowds=trial.crowds(parameters, _RADII_MARGIN * left))
+    if words:
+        baseline, chosen, curve = trial.beside_words(words, share)
+    else:
+        baseline, chosen, curve = trial.beside_bounds(progress) if hardened else trial.search(1, progress)
+    parameters = dataclasses.replace(chosen.parameters, crowds=(), reference=None, words=words)
+    if hardened and ("crowds" in fixed or "reference" in fixed):
+        parameters = dataclasses.replace(parameters, crowds=start.crowds, reference=start.reference)
+    elif hardened:
+        # Of the target, the bounds get what the other rules leave, and never less than a quarter.
+        left = (1 - share) * target if words else max(target / 4, target - chosen.false_positive_rate)
+        parameters = dataclasses.replace(parameters, reference=trial.reference(parameters, left, embed))
     return Calibration(
         parameters=parameters,
         profile=profile,
@@ -183,7 +204,7 @@ def calibrate_sample(
         start=baseline,
         chosen=chosen,
         curve=curve,
-        held_back_rate=_held_back_rate(sample, fitted, held_back, parameters, profile, progress),
+        held_back_rate=_held_back_rate(sample, fitted, held_back, parameters, profile, embed, progress),
         featurizer=sample.featurizer,
     )
 
@@ -221,6 +242,17 @@ class _Trial:
         chosen = choose(candidates, baseline, self.target, len(features), share)
         return baseline, chosen, next(curve for curve in curves if chosen in curve)
 
+    def beside_bounds(self, progress: bool) -> tuple[Candidate, Candidate, list[Candidate]]:
+        """The fingerprint's false positives grow with the history, and the bounds are the more sensitive. So
+        it stays as it is, unless the sample shows that it must give way."""
+        features, by_rows = self._features(), self.sample.featurizer.by_rows
+        probes = make_probes(features, by_rows, self.sample.seed)
+        curve = measure(self.start, features, probes, by_rows, self.keys)
+        baseline, share = curve[self.start.threshold], _FINGERPRINT_SHARE / GROWTH
+        if baseline.false_positive_rate <= share * self.target:
+            return baseline, baseline, curve
+        return self.search(share, progress)
+
     def beside_words(
         self, words: Collection[WordMatch], share: float
     ) -> tuple[Candidate, Candidate, list[Candidate]]:
@@ -239,35 +271,19 @@ class _Trial:
         # still catch what the highest lets through.
         return baseline, curve[-1], curve
 
-    def crowds(self, parameters: Parameters, target: float) -> tuple[Crowd, ...]:
-        if "crowds" in self.fixed:
-            return self.start.crowds
-        crowds = find_crowds(self.sample.featurizer, self.queries, parameters, target, self.keys)
-        if parameters.words and self.start.crowds:
-            # As with the threshold: a radius that the sample does not bear is left to the word rules.
-            borne = _no_wider(crowds, self.start.crowds)
-            return tuple(
-                rule if rule in borne else dataclasses.replace(rule, radius=0) for rule in self.start.crowds
-            )
-        if not crowds:
-            raise ConfigError(
-                "no radius meets the target: the sample's coarse views are empty, or too many are alike"
-            )
-        return crowds if can_resolve(self.target, len(self.fitted)) else _no_wider(crowds, self.start.crowds)
+    def reference(self, parameters: Parameters, left: float, embed: Embed | None) -> Reference:
+        return find_reference(
+            self.sample.featurizer,
+            self.queries,
+            parameters,
+            budget=self.target,
+            target=BOUNDS_SHARE * left,
+            keys=self.keys,
+            embed=embed,
+        )
 
     def _features(self) -> list[Features]:
         return [self.sample.features[index] for index in self.fitted]
-
-
-def _no_wider(found: tuple[Crowd, ...], start: tuple[Crowd, ...]) -> tuple[Crowd, ...]:
-    """A small sample has few neighbours at any radius, so it is no ground for widening one."""
-    radii = {dataclasses.replace(rule, radius=0): rule.radius for rule in start}
-    narrowed = tuple(
-        dataclasses.replace(rule, radius=min(rule.radius, radii[shape]))
-        for rule in found
-        if (shape := dataclasses.replace(rule, radius=0)) in radii
-    )
-    return narrowed or found
 
 
 def _held_back_rate(
@@ -276,18 +292,28 @@ def _held_back_rate(
     held_back: Sequence[int],
     parameters: Parameters,
     profile: str,
+    embed: Embed | None,
     progress: bool,
 ) -> float:
     """The held-back queries meet a real detector, with a history as long as the one chosen for."""
     settings: Any = {**vars(parameters), "profile": profile, "ttl": None, "max_entries": len(fitted)}
+    queries = [sample.queries[index] for index in (*fitted, *held_back)]
+    batches = [queries[start : start + _BATCH] for start in range(0, len(queries), _BATCH)]
+    # The model runs once, and not once for each key.
+    rows = [embedded(embed, batch) for batch in batches] if embed else []
     flags = 0
-    with Progress("keys checked", _CHECK_KEYS, enabled=progress) as bar:
+    with Progress("keys checked", _CHECK_KEYS, enabled=progress) as bar, muted():
         for number in range(_CHECK_KEYS):
+            settings["embed"] = _one_after_another(rows) if embed else None
             with Detector(
                 sample.featurizer, key=derive_key(sample.seed, "check", number), **settings
             ) as detector:
-                for index in fitted:
-                    detector.check(sample.queries[index])
-                flags += sum(detector.check(sample.queries[index]).flagged for index in held_back)
+                verdicts = [verdict for batch in batches for verdict in detector.check_batch(batch)]
+            flags += sum(verdict.flagged for verdict in verdicts[len(fitted) :])
             bar.update(advance=1)
     return flags / (_CHECK_KEYS * len(held_back))
+
+
+def _one_after_another(answers: Iterable[Any]) -> Embed:
+    remaining = iter(answers)
+    return lambda _: next(remaining)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib.util
 import itertools
 import json
@@ -24,8 +25,9 @@ from ..logs import Record
 from ..logs.sources import Sources
 from ..parameters import Parameters, overridden
 from ..registry import fitted, get_featurizer
+from .calibrate_store import calibrate_store, print_bounds
 from .log_options import complete_choice, counted, fields_note, log_options, skipped_note
-from .options import POSITIVE, DetectorChoice, choice_options, json_option
+from .options import POSITIVE, DetectorChoice, choice_options, json_option, load_embed
 
 if TYPE_CHECKING:
     from ..calibration import Calibration
@@ -37,7 +39,8 @@ _MOST_BYTES_HELD = 2 * 2**30
 
 
 @click.command()
-@log_options
+@functools.partial(log_options, required=False)
+@click.option("--store", metavar="URI", help="In place of PATH: a hardened history, as --monitor gathers it.")
 @click.option(
     "--target-fpr",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -46,7 +49,7 @@ _MOST_BYTES_HELD = 2 * 2**30
 )
 @click.option("-o", "--output", type=_OUTPUT, default="blacklight.toml", help="The configuration to write.")
 @click.option("--plot", type=_OUTPUT, help="Where to save the plot; else beside the configuration, as .png.")
-@choice_options("window", "step", "quantum", "hashes", "profile")
+@choice_options("window", "step", "quantum", "hashes", "profile", "embed")
 @click.option(
     "--max-queries", type=POSITIVE, default=50_000, help="Stop reading at this many distinct queries."
 )
@@ -54,6 +57,7 @@ _MOST_BYTES_HELD = 2 * 2**30
 @json_option
 def calibrate(
     sources: Sources,
+    store: str | None,
     choice: DetectorChoice,
     target_fpr: float,
     output: Path,
@@ -67,23 +71,34 @@ def calibrate(
     Finds the most sensitive parameters that meet the target, checks them on a third of the sample that was
     held back, and writes the file that --config and Detector.from_config read. A parameter that you give
     stays as it is. The key is neither needed nor written.
+
+    With --store, the hardened profile is fitted to a history's sketches, without the attacks among them. The
+    history is only read, and goes on serving under the new file.
     """
     from ..calibration import plot_calibration
     from ..calibration.procedure import calibrate_sample
     from ..calibration.sample import Sample
 
+    if (store is None) == (not sources.named):
+        raise click.UsageError(
+            "Missing argument 'PATH...': give benign queries, or --store URI, but not both."
+        )
     kept = _settings_to_keep(output)
+    if store is not None:
+        calibrate_store(store, choice, target_fpr, max_queries, output, kept, as_json)
+        return
     plot = _plot_target(plot, output)
     name, options, settings = complete_choice(choice, sources).resolve()
     featurizer, records = _fitted(get_featurizer(name, **options), sources, max_queries)
     start = overridden(overridden(featurizer.parameters, settings), choice.overrides)
     settings = kept | settings | dict(choice.overrides)
+    embed = load_embed(settings.pop("embed")) if "embed" in settings else None
 
     sample = Sample(featurizer, seed)
     unreadable = _read_into(sample, records, sources, max_queries)
     profile = settings.get("profile", "standard")
     found = calibrate_sample(
-        sample, start, target_fpr, fixed=choice.overrides, profile=profile, progress=True
+        sample, start, target_fpr, fixed=choice.overrides, profile=profile, embed=embed, progress=True
     )
 
     write_detector(output, featurizer, settings, found.parameters, start)
@@ -170,13 +185,9 @@ def _report(found: Calibration) -> None:
     rows += [[f"caught: {name}", *(f"{c.caught[name]:.0%}" for c in both)] for name in found.chosen.caught]
     title = f"On {found.queries_fitted:,} queries (exact duplicates removed: {found.duplicates:,})"
     print_rows(("", "start", "chosen"), rows, title=title)
-    if found.parameters.crowds:
-        rules = [
-            (str(rule.view), str(rule.count), f"{rule.radius:.3f}", "recent" if rule.recent else "all")
-            for rule in found.parameters.crowds
-        ]
-        title = "\nThe figures above are the fingerprint's. The hardened profile adds these rules:"
-        print_rows(("view", "neighbours", "within radius", "among"), rules, title=title)
+    if found.parameters.reference:
+        title = "\nThe figures above are the fingerprint's. The hardened profile adds these bounds:"
+        print_bounds(found.parameters.reference, title)
     if found.parameters.words:
         columns = ("count", "bits", "similarity", "containment", "length", "within", "weights")
         matches = [
@@ -192,5 +203,6 @@ def _report(found: Calibration) -> None:
     click.echo(
         f"\nOn {found.queries_held_back:,} held-back queries: {found.held_back_rate:.3%} false positives "
         f"(95% interval {low:.3%} to {high:.3%}; target {100 * found.target:g}%).\n"
-        f"That is with a history of {found.queries_fitted:,} queries. A longer one gives more."
+        f"That is with a history of {found.queries_fitted:,} queries."
+        + ("" if found.parameters.reference else " A longer one gives more.")
     )

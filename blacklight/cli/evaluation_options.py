@@ -42,6 +42,8 @@ _OPTIONS = [
     *MATCHING_OPTIONS.values(),
     click.option("--history", type=click.IntRange(min=0), default=HISTORY, help="Earlier benign queries."),
     click.option("--mix", type=click.FloatRange(min=0), default=MIX, help="Benign queries per attack query."),
+    click.option("--pace", type=click.IntRange(min=0), default=0, help="Other queries after each probe."),
+    click.option("--real-junk", is_flag=True, help="Make those real queries, not ready sketches. Slower."),
     click.option("--detect-only", is_flag=True, help="Leave out the runs in which queries are rejected."),
     click.option("--resume", type=_OUTPUT, help="Keep finished runs in this file, and go on from it."),
     click.option("--redo", multiple=True, metavar="DEFENCE", help="Discard this defence's resumed runs."),
@@ -66,6 +68,8 @@ class EvaluationOptions:
     redo: tuple[str, ...] = ()
     plot: Path | None = None
     json: bool = False
+    pace: int = 0
+    real_junk: bool = False
 
     def defences(self, build: Callable[..., Defence]) -> dict[str, DefenceFactory]:
         """A factory per chosen profile. `build(**overrides)` makes the detector, unless --config does."""
@@ -90,6 +94,8 @@ class EvaluationOptions:
                 seed=self.seed,
                 history=self.history,
                 mix=self.mix,
+                pace=self.pace,
+                real_junk=self.real_junk,
                 reject=not self.detect_only,
                 resume=self.resume,
                 redo=self.redo,

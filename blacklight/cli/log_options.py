@@ -25,21 +25,15 @@ field_option = click.option(
     metavar="PATH",
     help="Where the queries are, in JSONPath: text, or '$.reviews[*].text'. Repeatable.",
 )
+_PATHS = click.Path(exists=True, readable=False, allow_dash=True, path_type=Path)
 _OPTIONS = [
-    click.argument(
-        "paths",
-        metavar="PATH...",
-        nargs=-1,
-        required=True,
-        type=click.Path(exists=True, readable=False, allow_dash=True, path_type=Path),
-    ),
     field_option,
     click.option("--column", metavar="NAME", help="The queries' column or array, by name or number."),
     click.option("--encoding", metavar="NAME", help="Of text files without a byte-order mark; else UTF-8."),
 ]
 
 
-def log_options(command: Command) -> Command:
+def log_options(command: Command, required: bool = True) -> Command:
     """Add PATH..., --field, --column and --encoding; the command receives them as `sources`."""
 
     @functools.wraps(command)
@@ -52,7 +46,11 @@ def log_options(command: Command) -> Command:
         with contextlib.closing(Sources(paths, options)) as sources:
             return command(*arguments, sources=sources, **given)
 
-    return decorate(with_sources, _OPTIONS)
+    metavar = "PATH..." if required else "[PATH...]"
+    return decorate(
+        with_sources,
+        [click.argument("paths", metavar=metavar, nargs=-1, required=required, type=_PATHS), *_OPTIONS],
+    )
 
 
 def complete_choice(choice: DetectorChoice, sources: Sources) -> DetectorChoice:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import importlib
 import json
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +15,7 @@ import click
 
 from ..config import read_config
 from ..detector import Detector
+from ..errors import ConfigError
 from ..parameters import overridden
 from ..registry import featurizer_names, get_featurizer, get_preset, presets
 
@@ -39,7 +41,10 @@ MATCHING_OPTIONS: dict[str, Decorator] = FINGERPRINT_OPTIONS | {
     ),
 }
 _OVERRIDES: dict[str, Decorator] = MATCHING_OPTIONS | {
-    "profile": click.option("--profile", type=PROFILES, help="'hardened' adds a second, coarse sketch."),
+    "profile": click.option("--profile", type=PROFILES, help="'hardened' also stops attackers who adapt."),
+    "embed": click.option(
+        "--embed", metavar="MODULE:NAME", help="A function from a list of queries to rows, as a further view."
+    ),
     "store": click.option("--store", metavar="URI", help="History: memory://, sqlite:///PATH, redis://..."),
     "key_file": click.option(
         "--key-file", type=FILE, help="File with the secret key; else $BLACKLIGHT_KEY, else a random key."
@@ -82,6 +87,8 @@ class DetectorChoice:
 
     def build(self, **overrides: Any) -> Detector:
         given: Any = {**self.overrides, **without_none(overrides)}
+        if "embed" in given:
+            given["embed"] = load_embed(given["embed"])
         if self.config is not None:
             return Detector.from_config(self.config, **given)
         name, options, settings = self.resolve()
@@ -110,6 +117,16 @@ class DetectorChoice:
     @classmethod
     def from_json(cls, text: str) -> DetectorChoice:
         return cls(**json.loads(text))
+
+
+def load_embed(name: str) -> Any:
+    module, _, attribute = name.partition(":")
+    if not attribute.isidentifier() or not all(part.isidentifier() for part in module.split(".")):
+        raise ConfigError(f"--embed is of the form MODULE:NAME, not {name!r}")
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise ConfigError(f"cannot load {name}: {error} (is it on PYTHONPATH?)") from error
 
 
 def without_none(values: Mapping[str, Any]) -> dict[str, Any]:

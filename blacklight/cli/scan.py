@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import contextlib
 import json
+import os
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, TextIO
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
 
 import click
 
 from .._progress import Progress
 from .._terminal import print_rows, printable
 from ..detector import Detector
-from ..errors import InvalidQuery
+from ..errors import ConfigError, InvalidQuery
 from ..logs.attacks import Group, Grouper
 from ..logs.sources import Sources
+from ..verdict import SMALLEST_ATTACK
 from .log_options import complete_choice, counted, fields_note, log_options, skipped_note
 from .options import DetectorChoice, detector_options, json_option
 
-# Two honest users may send near-duplicates. No attack gets by with so few.
-_SMALLEST_ATTACK = 3
+if TYPE_CHECKING:
+    from ..report import Evidence
+
 _ATTACKS_LISTED = 20
 _QUERIES_BETWEEN_TRIMS = 10_000
 
@@ -30,8 +34,15 @@ _QUERIES_BETWEEN_TRIMS = 10_000
 @log_options
 @detector_options
 @click.option("--only-flagged", is_flag=True, help="Print no row for a query that passed.")
+@click.option(
+    "--report",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Write an HTML page with a timeline, and a few queries of each attack.",
+)
 @json_option
-def scan(sources: Sources, choice: DetectorChoice, only_flagged: bool, as_json: bool) -> None:
+def scan(
+    sources: Sources, choice: DetectorChoice, only_flagged: bool, report: Path | None, as_json: bool
+) -> None:
     """Find attacks in folders and logs of queries. The path - is standard input.
 
     Prints a row per query, in order, and then the flagged queries grouped into attacks. The exit status is 0
@@ -40,10 +51,15 @@ def scan(sources: Sources, choice: DetectorChoice, only_flagged: bool, as_json: 
     choice = complete_choice(choice, sources)
     # A configuration file may name the production history, which old queries must not enter unasked.
     detector = choice.build(store=choice.overrides.get("store", "memory://"))
-    grouper = Grouper()
+    grouper, evidence = Grouper(), None
+    if report is not None:
+        from ..report import Evidence, write_report
+
+        _check_report(report, sources)
+        evidence = Evidence(detector.featurizer)
     counts: Counter[str] = Counter()
     with contextlib.closing(detector), Progress("queries checked") as progress:
-        for row in _rows(detector, sources, grouper):
+        for row in _rows(detector, sources, grouper, evidence):
             if "error" in row:
                 counts["unreadable"] += 1
                 progress.note(printable(f"{row['source']}: {row['error']}"))
@@ -56,11 +72,24 @@ def scan(sources: Sources, choice: DetectorChoice, only_flagged: bool, as_json: 
             progress.update(1, f"({counts['flagged']:,} flagged)")
     sys.stdout.flush()
     _summarise(counts, grouper.groups, sources, sys.stderr if as_json else sys.stdout)
+    if report is not None and evidence is not None:
+        write_report(evidence, report)
+        click.echo(printable(f"Wrote {report}."), err=as_json)
     if counts["unreadable"] or (sources.skipped and not counts["queries"]):
         sys.exit(1)
 
 
-def _rows(detector: Detector, sources: Sources, grouper: Grouper) -> Iterator[dict[str, Any]]:
+def _check_report(report: Path, sources: Sources) -> None:
+    if report.exists() and any(report.samefile(file) for file in sources.named):
+        raise ConfigError(f"the report would replace {report}, which is being scanned")
+    report.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(report if report.exists() else report.parent, os.W_OK):
+        raise ConfigError(f"cannot write {report}: no permission to write there")
+
+
+def _rows(
+    detector: Detector, sources: Sources, grouper: Grouper, evidence: Evidence | None
+) -> Iterator[dict[str, Any]]:
     for number, record in enumerate(sources.records(detector.featurizer), start=1):
         try:
             if record.error is not None:
@@ -69,12 +98,15 @@ def _rows(detector: Detector, sources: Sources, grouper: Grouper) -> Iterator[di
         except InvalidQuery as error:
             yield {"source": record.source, "error": str(error)}
             continue
+        if evidence is not None:
+            evidence.add(record.source, record.query, verdict)
         yield {
             "source": record.source,
             "flagged": verdict.flagged,
             "overlap": verdict.overlap,
             "reason": verdict.reason,
             "match": grouper.add(record.source, verdict),
+            **({"attack_id": verdict.attack_id} if verdict.flagged else {}),
         }
         if number % _QUERIES_BETWEEN_TRIMS == 0:
             grouper.keep_newest(len(detector) + _QUERIES_BETWEEN_TRIMS)
@@ -88,7 +120,7 @@ def _line(row: dict[str, Any]) -> str:
 
 
 def _summarise(counts: Counter[str], groups: Sequence[Group], sources: Sources, file: TextIO) -> None:
-    attacks = sorted((g for g in groups if g.flagged >= _SMALLEST_ATTACK), key=lambda g: -g.flagged)
+    attacks = sorted((g for g in groups if g.flagged >= SMALLEST_ATTACK), key=lambda g: -g.flagged)
     if counts["queries"]:
         checked = counted(counts["queries"], "query", "queries")
         found = counted(len(attacks), "likely attack", "likely attacks")

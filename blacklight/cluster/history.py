@@ -40,6 +40,7 @@ from ..stores.redis_client import Client
 from ..stores.redis_format1 import FLAGGED, PASSED, UNDECIDED, other_keys
 from ..stores.uri import RedisLocation
 from ..verdict import Verdict
+from .attacks import AttackNames
 from .ledger import Arrival, Census, Ledger, Signature, Stored, Ticket
 from .queries import Query, take_apart
 from .shards import Outcome, Shards, Span, holders, shards_for
@@ -62,13 +63,16 @@ class ClusterHistory(SharedHistory):
             raise ConfigError(f"max_entries can be at most {_MOST_ENTRIES:,} in a cluster")
         policy = terms.policy
         # Without the word rules, the fingerprint judges short texts too.
-        possible = rules_for(dataclasses.replace(terms.parameters, words=()))
+        possible = rules_for(dataclasses.replace(terms.parameters, words=(), reference=None))
         rules = tuple(rule for rule in possible if rule.listed is not None)
-        for rule in policy.rules:
-            if rule.listed is None:
-                _log.warning(
-                    "%s does not run on an index in a cluster: see index=worker", type(rule).__name__
-                )
+        reference = terms.parameters.reference
+        if reference is not None and reference.uses("embed"):
+            raise ConfigError("embed does not run on an index in a cluster: add index=worker to the URI")
+        if terms.parameters.words:
+            _log.warning("WordRule does not run on an index in a cluster: see index=worker")
+        if reference is not None:
+            _log.warning("an index in a cluster has fixed radii in place of the reference: see index=worker")
+        self._attacks = AttackNames()
         self._terms, self._allow_repeats = terms, policy.allow_repeats
         self._scratch = Index(Policy(rules, policy.allow_repeats))
         self._listed = {part: depth for rule in rules for part, depth in (rule.listed or {}).items()}
@@ -84,7 +88,7 @@ class ClusterHistory(SharedHistory):
     def _observe(self, packed: Packed) -> list[Verdict]:
         queries = take_apart(packed, self._listed)
         parts = (queries[start : start + _AT_A_TIME] for start in range(0, len(queries), _AT_A_TIME))
-        return [verdict for part in parts for verdict in self._observe_part(part)]
+        return [self._attacks.name(verdict) for part in parts for verdict in self._observe_part(part)]
 
     def _census(self) -> tuple[int, float | None]:
         census, _ = self._admit(None)

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import BlacklightError, ConfigError
 from .defence import Defence, Queries
+from .pace import Pace
 from .runs import Outcome, Run
 from .watcher import Watcher
 
@@ -21,7 +22,8 @@ class Gate:
 
     Without `reject`, every query is admitted and any number of defences watch. The first `history` benign
     queries arrive before the attack, and then `mix` for each attack query until none is left: sent twice,
-    a benign query would be an exact repeat and would flatter the false-positive rate.
+    a benign query would be an exact repeat and would flatter the false-positive rate. A `pace` adds other
+    queries after each of the attack's, which are not counted.
     """
 
     def __init__(
@@ -33,6 +35,7 @@ class Gate:
         benign: Sequence[Any] = (),
         history: int = 0,
         mix: float = 0.0,
+        pace: Pace | None = None,
         trace: bool = False,
         keep_queries: int = 0,
         on_queries: Callable[[int], None] | None = None,
@@ -44,7 +47,7 @@ class Gate:
         self.queries = 0
         self.rejected = 0
         self._reject = reject
-        self._watchers = {name: Watcher(build, trace) for name, build in defences.items()}
+        self._watchers = {name: Watcher(build, trace, pace) for name, build in defences.items()}
         self._benign = benign
         self._benign_sent = 0
         self._history = history

@@ -13,9 +13,12 @@ from typing import Any
 
 from .._progress import Progress
 from ..errors import ConfigError
+from ..fit_watch import muted
+from ..parameters import whole_number
 from .defence import DefenceFactory
 from .gate import BudgetExhausted, Gate
 from .metrics import Result
+from .pace import Pace
 from .resume import Cell, Journal
 from .runs import InstanceResult, Outcome, Run
 from .scenario import Instance, Scenario
@@ -33,6 +36,8 @@ def evaluate(
     seed: int = 0,
     history: int = HISTORY,
     mix: float = MIX,
+    pace: int = 0,
+    real_junk: bool = False,
     reject: bool = True,
     resume: str | os.PathLike[str] | None = None,
     redo: Collection[str] = (),
@@ -44,21 +49,32 @@ def evaluate(
     """Evaluate every scenario against each of its defences.
 
     `history` benign queries (at most half of those given) precede each attack, and `mix` more come with each
-    attack query. `reject=False` leaves out the defended runs. Runs found in the file `resume` are not made
-    again, except those of the defences named in `redo`. With `trace`, every run that is made keeps its
-    verdicts and its first `keep_queries` attack queries.
+    attack query. With a `pace`, so many other queries follow each attack query: the scenario's junk if
+    `real_junk` is set or the defence is no Detector, and otherwise their sketches. `reject=False` leaves out
+    the defended runs. Runs found in the file `resume` are not made again, except those of the defences named
+    in `redo`. With `trace`, every run that is made keeps its verdicts and its first `keep_queries` attack
+    queries.
     """
     if history < 0 or not 0 <= mix < math.inf:
         raise ConfigError(f"history and mix must be finite and not negative, not {history} and {mix}")
+    whole_number("pace", pace, 0, 1_000_000)
     journal = Journal(None if resume is None else Path(resume))
     results = []
     for scenario in [scenarios] if isinstance(scenarios, Scenario) else scenarios:
         if unknown := sorted(set(redo) - set(scenario.defences)):
             raise ConfigError(f"cannot redo {unknown[0]!r}: the defences are {', '.join(scenario.defences)}")
         pool = BenignPool(scenario.benign)
-        plan = _Plan(seed, min(history, len(pool) // 2), mix, reject, trace or keep_queries > 0, keep_queries)
+        plan = _Plan(
+            seed=seed,
+            history=min(history, len(pool) // 2),
+            mix=mix,
+            pace=Pace(pace, scenario.junk, real_junk) if pace else None,
+            reject=reject,
+            trace=trace or keep_queries > 0,
+            keep_queries=keep_queries,
+        )
         title = f"{scenario.task} {scenario.attack}"
-        with Progress(title, len(scenario.instances), enabled=progress) as bar:
+        with Progress(title, len(scenario.instances), enabled=progress) as bar, muted():
             finished = _Experiment(scenario, pool, plan, journal, bar).results(redo)
         for result in finished:
             results.append(result)
@@ -72,6 +88,7 @@ class _Plan:
     seed: int
     history: int
     mix: float
+    pace: Pace | None
     reject: bool
     trace: bool
     keep_queries: int
@@ -93,6 +110,8 @@ class _Experiment:
     def results(self, redo: Collection[str]) -> list[Result]:
         scenario, plan = self._scenario, self._plan
         settings = {**scenario.settings, "history": plan.history, "mix": plan.mix}
+        if plan.pace:
+            settings |= {"pace": plan.pace.count, "real_junk": plan.pace.real}
         fixed = {"seed": plan.seed, "max_queries": scenario.max_queries, "benign": self._pool.checksum}
         self._journal.begin(scenario.task, scenario.attack, settings | fixed)
         for name in redo:
@@ -161,6 +180,7 @@ class _Experiment:
             benign=self._pool.shuffled(derive_seed(plan.seed, "benign", *labels), instance.originals),
             history=plan.history,
             mix=plan.mix,
+            pace=plan.pace,
             trace=plan.trace,
             keep_queries=plan.keep_queries,
             on_queries=lambda count: self._bar.update(detail=f"({stage}, query {count:,})"),
@@ -183,6 +203,8 @@ def _signature(factory: DefenceFactory) -> str:
     defence: Any = factory(derive_key(0, "signature"))
     try:
         visible = [getattr(defence, name, None) for name in ("parameters", "profile", "repeats")]
-        return " ".join([type(defence).__name__, *(repr(part) for part in visible if part is not None)])
+        signature = " ".join([type(defence).__name__, *(repr(part) for part in visible if part is not None)])
+        # Rules that are off go unnamed, so that runs from before those rules existed are still found.
+        return signature.replace(", words=()", "").replace(", reference=None", "")
     finally:
         close_defence(defence)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .intervals import Estimate, mean, proportion, wilson
-from .runs import InstanceResult
+from .runs import InstanceResult, Run
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Result:
             "invalid_share": _average(run.invalid / run.queries for run in watched),
             "queries_defended": _average(run.queries for run in defended),
             "answered_defended": _average(run.queries - run.flagged - run.invalid for run in defended),
-            "first_query_wins": sum(run.success and run.queries == 1 for run in defended),
+            "first_query_wins": sum(map(_is_first_query_win, defended)),
             "first_query_refused": sum(run.first_flag == 1 for run in defended),
             "measures": _average_measures(won),
             "measures_defended": [dict(run.measures) for run in defended if run.success],
@@ -80,6 +80,11 @@ class Result:
         # Instances draw on one pool, and the same query under another key is not a new observation.
         n = min(checked, self.benign_pool)
         return Estimate(rate, wilson(rate, n), n)
+
+
+def _is_first_query_win(run: Run) -> bool:
+    """An attack that first practises on another input says how many `answers` were about the real one."""
+    return run.success and run.measures.get("answers", run.queries) <= 1
 
 
 def _average(values: Iterable[float]) -> float | None:

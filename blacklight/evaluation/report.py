@@ -79,6 +79,8 @@ def _cells(row: dict[str, Any]) -> list[str]:
 
 def _notes(row: dict[str, Any]) -> list[str]:
     notes = list(row["notes"])
+    if pace := row["settings"].get("pace"):
+        notes.append(f"{pace:,} other queries came after each of the attack's.")
     name = f"{row['attack']} against {row['defence']}"
     if wins := row["first_query_wins"]:
         notes.append(f"{name}: the very first query, which no history can refuse, won {wins} of the runs.")

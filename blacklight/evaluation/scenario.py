@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import ConfigError
 from .defence import DefenceFactory, Queries
 from .gate import Gate
+from .pace import Junk
 from .runs import Outcome
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Scenario:
 
     `run(instance, gate, seed)` must depend on nothing but its arguments and the gate's answers. `settings`
     holds whatever else decides the result, as JSON values; `notes` describe the set-up to a reader.
+    `junk(count, rng)` makes queries that are like no other, for a patient attacker to send between its own.
     """
 
     task: str
@@ -45,6 +47,7 @@ class Scenario:
     max_queries: int
     settings: Mapping[str, Any] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    junk: Junk | None = None
 
     def __post_init__(self) -> None:
         if not self.instances:

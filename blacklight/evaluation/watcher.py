@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import InvalidQuery
 from .defence import Defence
+from .pace import Pace
 from .runs import Outcome, Run, Trace
 
 
@@ -19,9 +20,9 @@ def close_defence(defence: Defence) -> None:
 
 
 class Watcher:
-    def __init__(self, build: Callable[[], Defence], trace: bool) -> None:
-        self._build = build
-        self._defence = build()
+    def __init__(self, build: Callable[[], Defence], trace: bool, pace: Pace | None = None) -> None:
+        self._build, self._pace = build, pace
+        self._start()
         self._log: list[tuple[bool, Any]] | None = [] if trace else None
         self._first_flag: int | None = None
         self._queries = self._flagged = self._repeats = self._invalid = 0
@@ -37,7 +38,7 @@ class Watcher:
     def see_attack(self, queries: Sequence[Any]) -> list[bool]:
         """Whether the defence would let each query through."""
         passed = []
-        for verdict in self._judge(queries):
+        for verdict in self._judge_at_pace(queries):
             self._queries += 1
             if verdict is None:
                 self._invalid += 1
@@ -50,6 +51,14 @@ class Watcher:
             if self._log is not None:
                 self._log.append((True, verdict))
         return passed
+
+    def _judge_at_pace(self, queries: Sequence[Any]) -> Iterator[Any]:
+        if self._let_others_pass is None:
+            yield from self._judge(queries)
+            return
+        for query in queries:
+            yield from self._judge([query])
+            self._let_others_pass()
 
     def _judge(self, queries: Sequence[Any]) -> list[Any]:
         """A verdict per query, or None for one that the defence cannot read."""
@@ -65,7 +74,11 @@ class Watcher:
 
     def forget(self) -> None:
         self.close()
+        self._start()
+
+    def _start(self) -> None:
         self._defence = self._build()
+        self._let_others_pass = self._pace.sender(self._defence) if self._pace else None
 
     def close(self) -> None:
         close_defence(self._defence)

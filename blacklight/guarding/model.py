@@ -79,6 +79,10 @@ class GuardedModel:
         self._finder = Finder(
             featurizer, read_preprocessing(preprocessing, featurizer.takes_text), unchecked, self._is_pipeline
         )
+        embed: Any = getattr(detector, "embed", None)
+        self._activations = embed if hasattr(embed, "sharing") and embed.is_of(model) else None
+        if self._activations and preprocessing is not None and not embed.preprocesses:
+            raise ConfigError("the model's input is preprocessed: give embed_from the same preprocessing")
         self._names: dict[str | None, Sequence[str]] = {}
         # A prompt that every call carries is checked once, or repeats="flag" would refuse the second call.
         self._shared_texts: set[str] = set()
@@ -92,14 +96,16 @@ class GuardedModel:
         main = self._finder.main(call.arguments(self._parameters(method)), self._parameters(method))
         if is_stream(main.value):
             call = call.replaced(main.place, list(main.value))
-        found, verdicts = self._check(call, method)
+        with self._sharing(lambda: call.make(answer)) as shared:
+            found, verdicts = self._check(call, method)
+        has_output = shared is not None and shared.done
         if found.further and not found.queries:
             return []
         passed = [row for row, verdict in enumerate(verdicts) if self._monitor or not verdict.flagged]
 
         def answer_rows(rows: list[int]) -> Any:
             if rows == list(range(len(verdicts))):
-                return call.make(answer)
+                return shared.output if has_output else call.make(answer)
             return call.changed(found.by_row, lambda batch: select(batch, rows)).make(answer)
 
         if not passed:
@@ -107,10 +113,12 @@ class GuardedModel:
         elif found.single and self._is_pipeline:
             outputs = split(call.replaced(main.place, [main.value]).make(answer), 1, None)
         elif found.single:
-            outputs = [call.make(answer)]
+            outputs = [answer_rows(passed)]
         else:
-            trial = functools.cache(lambda: answer_rows(passed[:1] if len(passed) > 1 else passed * 2))
-            outputs = split(answer_rows(passed), len(passed), None if self._is_pipeline else trial)
+            rows = list(range(len(verdicts))) if has_output else passed
+            trial = functools.cache(lambda: answer_rows(passed[:1] if len(rows) > 1 else passed * 2))
+            outputs = split(answer_rows(rows), len(rows), None if self._is_pipeline else trial)
+            outputs = [outputs[row] for row in passed] if has_output else outputs
         answers = dict(zip(passed, outputs, strict=True))
         return [Result(answers.get(row), verdict) for row, verdict in enumerate(verdicts)]
 
@@ -151,8 +159,10 @@ class GuardedModel:
     def _answer(self, method: str | None, /, *arguments: Any, **options: Any) -> Any:
         answer = self._method(method)
         if len(arguments) == 1 and not options and self._finder.is_plain(arguments[0]):
-            self._admit(self._verdicts(arguments[0]))
-            return answer(*arguments)
+            if self._activations is None:
+                self._admit(self._verdicts(arguments[0]))
+                return answer(*arguments)
+            return self._in_one_pass(lambda: self._verdicts(arguments[0]), lambda: answer(*arguments))
         call = Call(arguments, options)
         if any(map(is_stream, (*arguments, *options.values()))):
             names = self._parameters(method)
@@ -165,8 +175,16 @@ class GuardedModel:
                 return call.replaced(main.place, checked).make(answer)
             if is_stream(main.value):
                 call = call.replaced(main.place, list(main.value))
-        self._admit(self._check(call, method)[1])
-        return call.make(answer)
+        return self._in_one_pass(lambda: self._check(call, method)[1], lambda: call.make(answer))
+
+    def _in_one_pass(self, check: Callable[[], list[Verdict]], run: Callable[[], Any]) -> Any:
+        with self._sharing(run) as shared:
+            self._admit(check())
+        return shared.output if shared and shared.done else run()
+
+    def _sharing(self, run: Callable[[], Any]) -> contextlib.AbstractContextManager[Any]:
+        """If `embed` is this model's activations, the check makes the call and keeps its output."""
+        return self._activations.sharing(run) if self._activations else contextlib.nullcontext()
 
     def _streams(self, answer: Any, batch: Any) -> bool:
         """Whether the model takes this batch a query at a time. Any other may need a list."""

@@ -43,6 +43,11 @@ class Normalisation:
         restored: NDArray[np.float64] = values * std + mean
         return restored
 
+    def apply(self, values: NDArray[Any]) -> NDArray[np.float64]:
+        mean, std = (self._lined_up(numbers, values.shape) for numbers in (self.mean, self.std))
+        normalised: NDArray[np.float64] = (values - mean) / std
+        return normalised
+
     def _lined_up(self, numbers: NDArray[np.float64], shape: tuple[int, ...]) -> NDArray[np.float64]:
         if numbers.size == 1:
             return numbers.reshape(())

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ..kernels import index as kernels
-from ..kernels.index import DIGEST_DEPTH, PASSED, REPEAT, Check, Entries, Entry, Stamp
+from ..kernels.index import DIGEST_DEPTH, TALLIES, Check, Entries, Entry, Stamp, Tally
 from ..kernels.jit import prepare
 from ..kernels.memory import Pages
 from ..kernels.postings import PostingLists
@@ -36,13 +36,23 @@ class _Draft:
 
     __slots__ = tuple(field.name for field in dataclasses.fields(Verdict))
 
-    def __init__(self, flagged: bool, overlap: int, query_id: int, match_id: int, reason: str | None) -> None:
-        self.flagged, self.overlap, self.query_id = flagged, overlap, query_id
-        self.match_id, self.reason = match_id or None, reason
+    def __init__(
+        self,
+        flagged: int,
+        overlap: int,
+        query_id: int,
+        match: int,
+        reason: str | None,
+        attack: int,
+        size: int,
+    ) -> None:
+        self.flagged, self.overlap, self.query_id = flagged == 1, overlap, query_id
+        self.match_id, self.reason = match or None, reason
+        self.attack_id, self.attack_size = attack or None, size
         self.__class__ = Verdict  # type: ignore[assignment]
 
 
-_verdict = cast(Callable[[bool, int, int, int, str | None], Verdict], _Draft)
+_verdict = cast(Callable[[int, int, int, int, str | None, int, int], Verdict], _Draft)
 
 
 class _Step(NamedTuple):
@@ -53,19 +63,28 @@ class _Step(NamedTuple):
     judge: bool
 
 
+class _Plan(NamedTuple):
+    steps: Sequence[_Step]
+    allow_repeats: bool
+
+
 class Index:
     """Not for several threads at once. Times are in microseconds since 1970."""
 
     def __init__(self, policy: Policy) -> None:
         prepare(kernels.admit)
+        prepare(kernels.name_attacks)
         self._policy = policy
         self._states = {type(rule): rule.new_state() for rule in policy.rules}
-        self._own_steps = self._steps(policy)
+        self._own_plan = self._plan(policy)
         self._digests = PostingLists(1, DIGEST_DEPTH)
         self._check_pages = Pages((_MOST_ROOM + 1) * Check.dtype.itemsize)
         checks = (Check * (_MOST_ROOM + 1)).from_address(self._check_pages.address)
         self._checks, self._first_check = np.frombuffer(memoryview(checks), Check.dtype), checks[0]
-        self._entries = entries = Entries(digests=self._digests.address, checks=self._check_pages.address)
+        self._tallies = Pages(TALLIES * Tally.dtype.itemsize)
+        self._entries = entries = Entries(
+            digests=self._digests.address, tallies=self._tallies.address, checks=self._check_pages.address
+        )
         self._address = entries.address
         self._entry_chunks = Chunks(entries.entries, Entry.dtype.itemsize)
         self._word_chunks = Chunks(entries.words, WORD.itemsize, fills_fast=True)
@@ -85,27 +104,27 @@ class Index:
             self._entries.cutoff = now - limits.lifetime
         else:
             self._limit(limits, now)
-        at = self._admit(packed, 0, now, 0, self._own_steps)
+        at = self._admit(packed, 0, now, 0, self._own_plan)
         verdicts = self._verdicts()
         while at < len(packed):
-            at = self._admit(packed, at, now, 0, self._own_steps)
+            at = self._admit(packed, at, now, 0, self._own_plan)
             verdicts += self._verdicts()
         return verdicts
 
     def replay(self, packed: Packed, now: int, limits: Limits, policy: Policy) -> None:
         """The same for another worker's queries, which are judged by its policy, so that the flags agree."""
         self._limit(limits, now)
-        at, steps = 0, self._steps(policy)
-        while (at := self._admit(packed, at, now, 0, steps)) < len(packed):
+        at, plan = 0, self._plan(policy)
+        while (at := self._admit(packed, at, now, 0, plan)) < len(packed):
             pass
 
     def load(self, block: Block, lowest_id: int = 0) -> None:
         """Record queries that were judged before, and forget all with an id below `lowest_id`."""
-        collections.deque(self._admit_block(block, lowest_id, self._steps(None)), 0)
+        collections.deque(self._admit_block(block, lowest_id, self._plan(None)), 0)
 
     def judge(self, block: Block, lowest_id: int) -> list[Verdict]:
         """Judge and record queries that are already numbered, and known not to be repeats."""
-        return [v for _ in self._admit_block(block, lowest_id, self._own_steps) for v in self._verdicts()]
+        return [v for _ in self._admit_block(block, lowest_id, self._own_plan) for v in self._verdicts()]
 
     def state_of(self, rule: Rule[S]) -> S:
         return cast(S, self._states[type(rule)])
@@ -134,34 +153,37 @@ class Index:
     def newest(self) -> Stamp | None:
         return self._stamp(self._entries.head - 1)
 
-    def _steps(self, policy: Policy | None) -> Sequence[_Step]:
+    def _plan(self, policy: Policy | None) -> _Plan:
         judging = {type(rule): rule for rule in policy.rules} if policy else {}
-        return [
+        steps = [
             _Step(judging.get(type(own), own), self._states[type(own)], type(own) in judging)
             for own in self._policy.rules
         ]
+        return _Plan(steps, policy is None or policy.allow_repeats)
 
     def _limit(self, limits: Limits, now: int, lowest_id: int = 0) -> None:
         entries = self._entries
         entries.cutoff, entries.most = now - limits.lifetime, min(limits.most, _MOST_QUERIES)
         self._limits, entries.lowest_id = limits, lowest_id
 
-    def _admit(self, packed: Packed, at: int, now: int, stamps: int, steps: Sequence[_Step]) -> int:
+    def _admit(self, packed: Packed, at: int, now: int, stamps: int, plan: _Plan) -> int:
         """Take in as many queries as there is room for, and give the place of the next."""
         address = self._address
         end = kernels.admit(address, packed, at, now, stamps)
         if end == at and self._entries.wanted:
             self._reserve(max(_LEAST_ROOM, min(len(packed) - at, _MOST_ROOM), self._entries.wanted))
             end = kernels.admit(address, packed, at, now, stamps)
-        for rule, state, judge in steps:
+        for rule, state, judge in plan.steps:
             rule.apply(state, address, judge)
+        if self._entries.open:
+            kernels.name_attacks(address, plan.allow_repeats)
         return end
 
-    def _admit_block(self, block: Block, lowest_id: int, steps: Sequence[_Step]) -> Iterator[None]:
+    def _admit_block(self, block: Block, lowest_id: int, plan: _Plan) -> Iterator[None]:
         self._limit(Limits(), 0, lowest_id)
         at = done = 0
         while True:
-            at = self._admit(block.packed, at, 0, block.stamps[done:].ctypes.data, steps)
+            at = self._admit(block.packed, at, 0, block.stamps[done:].ctypes.data, plan)
             done += self._entries.checked
             yield
             if at == len(block.packed):
@@ -183,19 +205,14 @@ class Index:
         count = self._entries.checked
         if count == 1:
             check = self._first_check
-            reason = check.reason
-            flagged = self._repeat_is_flagged(check.first) if reason == REPEAT else reason != PASSED
-            return [_verdict(flagged, check.overlap, check.id, check.match_id, REASONS[reason])]
+            if not self._entries.open:
+                return [_verdict(0, check.overlap, check.id, 0, None, 0, 0)]
+            found = check.flagged, check.overlap, check.id, check.match_id, REASONS[check.reason]
+            return [_verdict(*found, check.attack, check.attack_size)]
         checks = self._checks[:count]
-        flags, reasons = (checks["flagged"] == 1).tolist(), checks["reason"]
-        if self._entries.repeats:
-            for index in np.flatnonzero(reasons == REPEAT).tolist():
-                flags[index] = self._repeat_is_flagged(int(checks["first"][index]))
-        numbers = (checks[name].tolist() for name in ("overlap", "id", "match_id"))
-        return list(map(_verdict, flags, *numbers, _REASONS[reasons].tolist()))
-
-    def _repeat_is_flagged(self, original: int) -> bool:
-        return not self._policy.allow_repeats or self._entry(original).flagged_by != PASSED
+        numbers = (checks[name].tolist() for name in ("flagged", "overlap", "id", "match_id"))
+        attacks = (checks[name].tolist() for name in ("attack", "attack_size"))
+        return list(map(_verdict, *numbers, _REASONS[checks["reason"]].tolist(), *attacks))
 
     def _entry(self, number: int) -> Entry:
         return Entry.from_address(self._entry_chunks.address(number))

@@ -6,10 +6,13 @@ import os
 import threading
 import time
 
+import numpy as np
+
 from ..errors import ConfigError
 from ..sketch import Packed
 from ..verdict import Status, Verdict
 from . import forks
+from .block import Block, stamps_of
 from .index import Index
 from .terms import Terms
 
@@ -29,6 +32,14 @@ class MemoryHistory:
     def observe(self, packed: Packed, count: int) -> list[Verdict]:
         with self._lock:
             return self._index.observe(packed, time.time_ns() // 1000, self._limits)
+
+    def record(self, packed: Packed, count: int) -> None:
+        """Take in queries as answered, without judging them. Evaluations fill a history in this way."""
+        with self._lock:
+            first = self._index.last_id + 1
+            self._index.load(
+                Block(stamps_of(np.arange(first, first + count), time.time_ns() // 1000), packed)
+            )
 
     def status(self) -> Status:
         with self._lock:

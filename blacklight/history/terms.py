@@ -79,7 +79,13 @@ class Terms:
         limits: Limits,
     ) -> Terms:
         """`sketch` is whatever decides a sketch beside the parameters."""
-        rules = {**dataclasses.asdict(parameters), "repeats": repeats}
+        reference = parameters.reference and parameters.reference.without_projections()
+        rules = {
+            **dataclasses.asdict(dataclasses.replace(parameters, reference=reference)),
+            "repeats": repeats,
+        }
+        if reference is None:
+            del rules["reference"]
         sketch = {**sketch, **{name: rules.pop(name) for name in SKETCH_FIELDS}}
         member = Member(key, previous_key, json.loads(json.dumps(rules)))
         return cls(sketch=json.loads(json.dumps(sketch)), member=member, parameters=parameters, limits=limits)

@@ -18,8 +18,10 @@ PASSED, REPEAT = 0, 1
 DIGEST_DEPTH = 8
 # A query may have many sketches, but a history holds no more than this many for each of `max_entries`.
 SKETCHES_PER_QUERY = 4
+TALLIES = 1 << 16
 # Vector loads may read so many words past a sketch.
 _PADDING = 32
+_REASON_BITS, _REASON = 8, 0xFF
 _QUERY, _READING, _DIGEST = int(Part.QUERY), int(Part.READING), int(Part.DIGEST)
 _OPENS_QUERY, _OPENS_READING, _LENGTH = header(Part.QUERY), header(Part.READING), (1 << LENGTH_BITS) - 1
 
@@ -32,6 +34,7 @@ class Entry(Struct):
         start: Where it lies in the ring of words.
         id: Its query's id.
         time: Microseconds since 1970.
+        attack: The id of the attack that its query belongs to, or 0.
         serial: How many queries were recorded before its own, modulo 2 ** 32.
         flagged_by: The reason for which its query was flagged, or PASSED.
     """
@@ -39,13 +42,17 @@ class Entry(Struct):
     start: int
     id: int
     time: int
+    attack: int
     serial: Int32
     flagged_by: Int32
 
 
 @struct
 class Stamp(Struct):
-    """What is stored of a query beside its sketches."""
+    """What is stored of a query beside its sketches.
+
+    `flagged_by` has the reason in its lowest byte, and the attack's id above that.
+    """
 
     id: int
     time: int
@@ -54,12 +61,13 @@ class Stamp(Struct):
 
 @struct
 class Check(Struct):
-    """One query of a batch. The first four fields become its verdict.
+    """One query of a batch. The first seven fields become its verdict.
 
     Attributes:
         first: Its first entry, or for a repeat that of the original.
         count: How many entries it has. A repeat has none.
         floor: The oldest entry that is live for it.
+        kin: If it is flagged, an entry of the attack that it belongs to.
     """
 
     overlap: int
@@ -67,9 +75,20 @@ class Check(Struct):
     match_id: int
     reason: int
     flagged: int
+    attack: int
+    attack_size: int
     first: int
     count: int
     floor: int
+    kin: int
+
+
+@struct
+class Tally(Struct):
+    """An attack's size. It has the place of its id modulo TALLIES, until another takes that."""
+
+    attack: int
+    size: int
 
 
 @struct
@@ -84,13 +103,14 @@ class Entries(Struct):
         most: So are all but this many queries.
         lowest_id: And those with a lower id.
         checks: The address of the batch's checks, of which there are `checked`.
-        repeats: How many of them are exact repeats.
+        open: How many of them are flagged or exact repeats, and so wait for `name_attacks`.
         kept: The floor of the last check. A rule may still read the dead entries from here on.
     """
 
     entries: Ring
     words: Ring
     digests: int
+    tallies: int
     tail: int
     head: int
     words_head: int
@@ -104,11 +124,12 @@ class Entries(Struct):
     lowest_id: int
     checks: int
     checked: int
-    repeats: int
+    open: int
     kept: int
 
 
 entries_at, _entry_at, _stamp_at, _check_at = viewer(Entries), viewer(Entry), viewer(Stamp), viewer(Check)
+_tally_at = viewer(Tally)
 
 
 @inline
@@ -139,8 +160,16 @@ def part(entries: Entries, number: int, wanted: int) -> tuple[Pointer, int]:
 def flag(entries: Entries, check: Check, reason: int, match: int) -> None:
     """Flag a query, on account of the entry `match`."""
     check.flagged, check.reason, check.match_id = 1, reason, entry(entries, match).id
+    check.kin, entries.open = match, entries.open + 1
     for number in range(check.first, check.first + check.count):
         entry(entries, number).flagged_by = reason
+
+
+@inline
+def _count_in(entries: Entries, attack: int) -> int:
+    tally = _tally_at(entries.tallies, attack & TALLIES - 1)
+    tally.attack, tally.size = attack, tally.size + 1 if tally.attack == attack else 1
+    return int(tally.size)
 
 
 @helper
@@ -187,7 +216,7 @@ def _original(entries: Entries, digests: Postings, words: Pointer, at: int, end:
 
 
 @inline
-def _record(entries: Entries, words: Pointer, size: int, query_id: int, flagged_by: int) -> None:
+def _record(entries: Entries, words: Pointer, size: int, check: Check) -> None:
     """Make an entry of one sketch."""
     chunk = 1 << entries.words.shift
     if (entries.words_head & chunk - 1) + size + _PADDING > chunk:
@@ -196,8 +225,8 @@ def _record(entries: Entries, words: Pointer, size: int, query_id: int, flagged_
     copy_words(target, words, size)
     target[size] = 0
     one = entry(entries, entries.head)
-    one.start, one.id, one.time = entries.words_head, query_id, entries.latest
-    one.serial, one.flagged_by = entries.serial, flagged_by
+    one.start, one.id, one.time = entries.words_head, check.id, entries.latest
+    one.attack, one.serial, one.flagged_by = check.attack, entries.serial, check.reason
     digest, length = part(entries, entries.head, _DIGEST)
     add(postings_at(entries.digests), digest, signed(length == 2), entries.head)
     entries.head += 1
@@ -211,7 +240,7 @@ def admit(address: int, packed: Packed, at: int, now: int, stamps: int) -> int:
     Given the address of their `stamps`, they keep those ids, times and flags, and none is a repeat.
     """
     entries, words = entries_at(address), words_at(packed)
-    entries.checked = entries.repeats = entries.wanted = 0
+    entries.checked = entries.open = entries.wanted = 0
     while True:
         entries.tail = _first_live(entries, entries.cutoff, entries.most, entries.lowest_id)
         if at == packed.size:
@@ -231,20 +260,48 @@ def admit(address: int, packed: Packed, at: int, now: int, stamps: int) -> int:
         entries.checked, entries.kept = entries.checked + 1, entries.tail
         check.id, check.floor, check.first = entries.last_id, entries.tail, entries.head
         check.overlap = check.match_id = check.count = 0
-        check.reason, check.flagged = flagged_by, flagged_by != PASSED
+        check.reason, check.attack = flagged_by & _REASON, flagged_by >> _REASON_BITS
+        check.flagged, check.attack_size = (
+            check.reason != PASSED,
+            _count_in(entries, check.attack) if check.attack and check.reason else 0,
+        )
         if original >= 0:
             check.reason, check.first, check.match_id = REPEAT, original, entry(entries, original).id
-            entries.repeats += 1
+            check.kin, entries.open = original, entries.open + 1
             at = end
             continue
         # Should the clock step back, the entries must still be in order of time.
         entries.latest = now if now > entries.latest else entries.latest
         while at < end:
             size = _end_of(words, at, end, _READING) - at
-            _record(entries, words_at(words, at), size, check.id, flagged_by)
+            _record(entries, words_at(words, at), size, check)
             at += size
         check.count = entries.head - check.first
         entries.serial += 1
+
+
+@kernel("int64", "boolean", allocates=False)
+def name_attacks(address: int, allow_repeats: bool) -> None:
+    """Once all rules have had their turn, judge the repeats, and give each flagged query its kin's attack.
+
+    If the kin has none, an attack begins, and takes its id from this query.
+    """
+    entries = entries_at(address)
+    for index in range(entries.checked):
+        check = check_of(entries, index)
+        if check.reason == REPEAT:
+            check.flagged = not allow_repeats or entry(entries, check.kin).flagged_by != PASSED
+        if check.flagged:
+            kin, number = entry(entries, check.kin), check.kin
+            check.attack = kin.attack if kin.attack else check.id
+            check.attack_size = _count_in(entries, check.attack)
+            while number > check.floor and entry(entries, number - 1).id == kin.id:
+                number -= 1
+            while number < entries.head and entry(entries, number).id == kin.id:
+                entry(entries, number).attack = check.attack
+                number += 1
+            for number in range(check.first, check.first + check.count):
+                entry(entries, number).attack = check.attack
 
 
 @kernel("int64", "int64", "int64", "int64", allocates=False)
@@ -262,7 +319,11 @@ def export(address: int, first: int, end: int, stamps: Pointer, packed: Packed) 
         words = words_at(place(entries.words, one.start))
         if words[0] == _OPENS_QUERY:
             stamp = _stamp_at(stamps, queries)
-            stamp.id, stamp.time, stamp.flagged_by = one.id, one.time, one.flagged_by
+            stamp.id, stamp.time, stamp.flagged_by = (
+                one.id,
+                one.time,
+                one.attack << _REASON_BITS | one.flagged_by,
+            )
             queries += 1
         size = _end_of(words, 0, MOST_SKETCH_WORDS, _READING)
         copy_words(words_at(packed, written), words, size)

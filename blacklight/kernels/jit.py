@@ -23,13 +23,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 if numba.config.DISABLE_JIT:
     raise ConfigError("NUMBA_DISABLE_JIT is set, and Blacklight's kernels only run compiled: unset it")
 
-# Numba drops a cached function only when its own file changes. The name of the cache file carries a
-# checksum of this folder too, so that an upgrade never runs the previous release's helpers.
-_SHARED = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _log = logging.getLogger("blacklight")
 # The kernels that have been declared, with their argument types.
 _declared: dict[Any, tuple[Any, ...]] = {}
+
+
+@functools.cache
+def _checksum(folder: Path) -> int:
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))))
 
 
 def reads(dtype: str, dimensions: int = 1) -> Any:
@@ -51,7 +53,10 @@ def kernel(*arguments: Any, fastmath: bool | set[str] = False, allocates: bool =
     options = {**_OPTIONS, "fastmath": fastmath, "_nrt": allocates}
 
     def build(function: F) -> F:
-        function.__qualname__ += f"_{_SHARED:08x}"
+        # Numba drops a cached function only when its own file changes. So the cache file's name carries a
+        # checksum of the folders that hold its helpers, and an upgrade never runs the previous release's.
+        own = _checksum(Path(function.__code__.co_filename).parent) if "." in function.__module__ else 0
+        function.__qualname__ += f"_{_checksum(Path(__file__).parent):08x}{own:08x}"
         try:
             compiled = numba.njit(cache=True, **options)(function)
         except (RuntimeError, OSError):

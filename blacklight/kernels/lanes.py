@@ -249,6 +249,43 @@ def weighted_rows(
         code.store(code.ir.load(total), target, place)
 
 
+@operation(types.none)
+def weighted_row(code: Code, target: Any, at: Any, matrix: Any, width: Any, count: Any, weights: Any) -> None:
+    """`LANES` floats from `at` on, of the product of `count` weights with a matrix. `count` is even."""
+    add, mul, real = code.ir.add, code.ir.mul, ir.FloatType()
+    zeros = ir.Constant(ir.VectorType(real, LANES), None)
+    # Two sums, so that an addition does not wait for the one before it.
+    totals = [cgutils.alloca_once_value(code.ir, zeros) for _ in range(2)]
+    with cgutils.for_range_slice(code.ir, I64(0), count, I64(2)) as (first, _):
+        for offset, total in enumerate(totals):
+            row = add(first, I64(offset))
+            terms = code.load(matrix, add(at, mul(row, width)), real)
+            factors = code.spread(code.ir.load(code.at(weights, row, real)), real)
+            fused = code.call(f"llvm.fmuladd.v{LANES}f32", terms.type, factors, terms, code.ir.load(total))
+            code.ir.store(fused, total)
+    code.store(code.ir.fadd(*map(code.ir.load, totals)), target, at)
+
+
+@operation(types.int64)
+def positive_lanes(code: Code, values: Any, at: Any) -> Any:
+    """A bit for each of `LANES` floats that is above zero."""
+    floats = code.load(values, at, ir.FloatType())
+    return code.bits(code.ir.fcmp_ordered(">", floats, ir.Constant(floats.type, None)))
+
+
+@operation(types.int64)
+def four_distances(code: Code, ours: Any, theirs: Any) -> Any:
+    """The Hamming distances from a run of eight words to four such runs, in 16 bits each."""
+    kind = ir.VectorType(I64, 8)
+    own, total = code.load(ours, I64(0), I64, 8), ir.Constant(kind, None)
+    for index in range(4):
+        counts = code.call(
+            "llvm.ctpop.v8i64", kind, code.ir.xor(own, code.load(theirs, I64(8 * index), I64, 8))
+        )
+        total = code.ir.or_(total, code.ir.shl(counts, code.spread(I64(16 * index), I64, 8)))
+    return code.call("llvm.vector.reduce.add.v8i64", I64, total)
+
+
 @operation(types.int64)
 def differing_bits(code: Code, first: Any, at: Any, second: Any, start: Any) -> Any:
     """The Hamming distance between two runs of eight words."""

@@ -10,7 +10,7 @@ from ..verdict import Verdict
 
 @dataclass
 class Group:
-    """The flagged queries that lead back, match by match, to the query at `first`."""
+    """The flagged queries with one attack id. `first` is the query that the first of them matched."""
 
     first: str
     last: str
@@ -19,32 +19,25 @@ class Group:
 
 class Grouper:
     def __init__(self) -> None:
-        self.groups: list[Group] = []
-        self._recent: OrderedDict[int, tuple[str, Group | None]] = OrderedDict()
-        self._outside: dict[int, Group] = {}
+        self._groups: dict[int, Group] = {}
+        self._recent: OrderedDict[int, str] = OrderedDict()
+
+    @property
+    def groups(self) -> list[Group]:
+        return list(self._groups.values())
 
     def add(self, source: str, verdict: Verdict) -> str | None:
         """Take the next query, and return the source of its match if that is known."""
-        match, group = self._recent.get(verdict.match_id or 0, (None, None))
-        if verdict.flagged:
-            group = group or self._start(match, verdict.match_id or 0)
+        match = self._recent.get(verdict.match_id or 0)
+        if verdict.attack_id is not None:
+            first = match or f"query {verdict.match_id} of the stored history"
+            group = self._groups.setdefault(verdict.attack_id, Group(first, source))
             group.flagged += 1
             group.last = source
-        self._recent[verdict.query_id] = (source, group)
+        self._recent[verdict.query_id] = source
         return match
 
     def keep_newest(self, count: int) -> None:
         """Forget the queries that the history has forgotten too, so that memory stays bounded."""
         while len(self._recent) > count:
             self._recent.popitem(last=False)
-
-    def _start(self, match: str | None, match_id: int) -> Group:
-        if match is None and match_id in self._outside:
-            return self._outside[match_id]
-        group = Group(match or f"query {match_id} of the stored history", "")
-        if match is None:
-            self._outside[match_id] = group
-        else:
-            self._recent[match_id] = (match, group)
-        self.groups.append(group)
-        return group

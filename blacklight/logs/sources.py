@@ -45,7 +45,7 @@ class Sources:
         self.files = [file for path in paths for file in (walk(path) if path.is_dir() else [path])]
         self.skipped: list[Path] = []
         self.fields: Counter[str] = Counter()
-        self._named = set(paths)
+        self.named = set(paths)
 
     def close(self) -> None:
         if self._scratch is not None:
@@ -71,7 +71,7 @@ class Sources:
         try:
             yield from self._read(featurizer, path)
         except UnknownFormat as error:
-            if path in self._named:
+            if path in self.named:
                 yield Record(str(path), error=str(error))
             else:
                 self.skipped.append(path)

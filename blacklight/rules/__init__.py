@@ -17,7 +17,11 @@ def rules_for(parameters: Parameters, allow_repeats: bool = True) -> tuple[Rule[
     rules: list[Rule[Any]] = [
         OverlapRule(hashes=parameters.hashes, threshold=parameters.threshold, scope=scope)
     ]
-    if parameters.crowds:
+    if parameters.reference is not None:
+        from .bounds import BoundRule
+
+        rules.append(BoundRule(parameters.reference.bounds))
+    elif parameters.crowds:
         from .crowds import CrowdRule
 
         rules.append(CrowdRule(parameters.crowds))

@@ -1,4 +1,4 @@
-"""The hardened profile's rule: a query is flagged when enough earlier ones have a code near its own.
+"""The rule for fixed radii: a query is flagged when enough earlier ones have a code near its own.
 
 It compares the last RECENT entries, and of the older ones the newest CELL_DEPTH in each of the query's cells.
 """

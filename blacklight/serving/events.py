@@ -18,9 +18,11 @@ def log_event(level: int, event: str, **fields: Any) -> None:
 
 
 def as_line(event: str, **fields: Any) -> str:
-    return json.dumps(
-        {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), "event": event, **fields}
-    )
+    return json.dumps({"time": now(), "event": event, **fields})
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
 def origin(scope: Scope, *, with_path: bool = True) -> dict[str, Any]:

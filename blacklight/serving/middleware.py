@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import os
 import time
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import ConfigError, InvalidQuery, QueryRejected, StoreUnavailable
 from ..verdict import Verdict
 from .asgi import App, ClientGone, Receive, Scope, Send, respond_error
+from .attacks import AttackLog
 from .checker import Busy, Checker
 from .events import log_event, origin
 from .extraction import Extractor, check_extractor, extract
@@ -82,13 +84,14 @@ class BlacklightMiddleware:
         self._limits = limits or Limits()
         self._checker = Checker(detector, self._limits)
         self._monitor = monitor
+        self._attacks = AttackLog()
         self._metrics = None if registry is None else Metrics(registry, detector)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self._metrics is not None:
             self._metrics.history.start()
         if scope["type"] == "lifespan":
-            await self._app(scope, receive, send)
+            await self._app(scope, functools.partial(self._live, receive), send)
             return
         if self._pass_list.matches(scope):
             decision = _Decision("exempt")
@@ -112,6 +115,12 @@ class BlacklightMiddleware:
             await respond_error(send, decision.status, decision.message)
         else:
             await send({"type": "websocket.close", "code": 1008})
+
+    async def _live(self, receive: Receive) -> Any:
+        message = await receive()
+        if message["type"] == "lifespan.shutdown":
+            self._attacks.summarise()
+        return message
 
     async def _decide(self, scope: Scope, upload: Upload) -> _Decision:
         try:
@@ -153,8 +162,10 @@ class BlacklightMiddleware:
                     match_id=verdict.match_id,
                     overlap=verdict.overlap,
                     reason=verdict.reason,
+                    attack_id=verdict.attack_id,
                     index=index,
                 )
+                self._attacks.add(verdict, origin(scope)["client"])
         if any(verdict.flagged for verdict in verdicts):
             return _Decision("flagged", 403, str(QueryRejected()))
         if any(verdict.reason == "unchecked" for verdict in verdicts):

@@ -15,7 +15,7 @@ from ..detector import Detector
 from ..errors import InvalidQuery
 from ..featurizer import Featurizer
 from ..registry import get_featurizer
-from ..sketcher import as_views
+from ..views import as_views
 from .faults import require
 
 _KEY = b"a fixed key, so that the check gives the same result every time"
@@ -89,7 +89,10 @@ def _check_query(detector: Detector, query: Any, place: int) -> Any:
     require(
         form == 0 or np.array_equal(old, new), f"query {place} was modified, and the model would see that"
     )
-    if (coarse := featurizer.coarse(featurizer.decode(query))) is not None:
+    coarse, appearance = featurizer.views(featurizer.decode(query))
+    if appearance is not None:
+        require(bool(np.isfinite(appearance).all()), f"the appearance of query {place} is not finite")
+    if coarse is not None:
         require(
             bool(np.isfinite(as_views(coarse, 1)).all()), f"the coarse view of query {place} is not finite"
         )

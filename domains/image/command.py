@@ -13,7 +13,7 @@ from blacklight.cli.evaluation_options import EvaluationOptions, evaluation_opti
 from .adaptive.options import AdaptationOptions, adaptation_options
 from .baselines import BASELINES
 from .catalogue import CATALOGUE, GROUPS, select_attacks
-from .evaluation import DEFAULT_MAX_QUERIES, scenario
+from .evaluation import DEFAULT_MAX_QUERIES, embed_defence, scenario
 from .task import Task
 from .tasks import TASKS, load_task, own_task
 
@@ -53,6 +53,9 @@ from .tasks import TASKS, load_task, own_task
     multiple=True,
     help="Another defence to compare with. Repeat it for several.",
 )
+@click.option(
+    "--embed", is_flag=True, help="Also the hardened profile with the model's activations as a view."
+)
 @evaluation_options
 @adaptation_options
 def command(
@@ -65,6 +68,7 @@ def command(
     grey: bool,
     false_positives: bool,
     baselines: tuple[str, ...],
+    embed: bool,
     options: EvaluationOptions,
     adaptation: AdaptationOptions,
 ) -> None:
@@ -80,13 +84,24 @@ def command(
     task = _task(task_name, options.data, model, images, size, grey)
     if epsilon is not None:
         task = replace(task, budgets=dict.fromkeys(task.budgets, epsilon))
-    defences = options.defences(task.detector)
+    chosen = options.profiles or options.config or not embed
+    defences = (options.defences(task.detector) if chosen else {}) | (embed_defence(task) if embed else {})
     defences |= {name: BASELINES[name](task, options.data) for name in baselines}
     if attacks:
         attacker = adaptation.for_task(task, options.data)
         budget = options.max_queries or DEFAULT_MAX_QUERIES
         options.run(
-            scenario(task, name, attack, defences, options.instances, budget, options.seed, attacker)
+            scenario(
+                task,
+                name,
+                attack,
+                defences,
+                options.instances,
+                budget,
+                options.seed,
+                attacker,
+                options.history,
+            )
             for name, attack in adaptation.attacks(select_attacks(attacks)).items()
         )
     if false_positives:

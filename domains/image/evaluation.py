@@ -15,7 +15,7 @@ from blacklight import evaluation as harness
 from .attack import Attack, Search, run_attack
 from .catalogue import select_attacks
 from .instance import Instance
-from .oracle import GatedOracle
+from .oracle import GatedOracle, Tally
 from .task import Task
 from .tasks import load_task
 
@@ -48,25 +48,32 @@ def evaluate_image(
     defences: Defences | None = None,
     adaptation: Adaptation | None = None,
     seed: int = 0,
+    embed: bool = False,
     **options: Any,
 ) -> list[harness.Result]:
     """Run attacks on a task, undefended and defended, and return a result for each attack and defence.
 
     `task` is a `Task`, or the name of one of the paper's, read from the folder `data`. `attacks` are names,
     or a mapping from names to attacks of your own. The defences are the task's detector under each of
-    `profiles`, and any `defences` (a name, and a function from a key to a detector). Other options, such as
-    `resume` and `trace`, go to `blacklight.evaluation.evaluate`.
+    `profiles`, with `embed` the hardened profile on the model's activations, and any `defences` (a name, and
+    a function from a key to a detector). Other options, such as `resume` and `pace`, go
+    to `blacklight.evaluation.evaluate`.
     """
     chosen = attacks if isinstance(attacks, Mapping) else select_attacks(attacks)
     loaded = load_task(task, data) if isinstance(task, str) else task
     factories = {profile: partial(_detector, loaded, profile) for profile in profiles}
+    every: Defences = {**factories, **(embed_defence(loaded) if embed else {}), **(defences or {})}
     scenarios = [
         scenario(
-            loaded, name, attack, {**factories, **(defences or {})}, instances, max_queries, seed, adaptation
+            loaded, name, attack, every, instances, max_queries, seed, adaptation, options.get("history", 0)
         )
         for name, attack in chosen.items()
     ]
     return harness.evaluate(scenarios, seed=seed, **options)
+
+
+def embed_defence(task: Task) -> dict[str, Callable[[bytes], Any]]:
+    return {"hardened+embed": lambda key: task.detector_with_embed(key=key)}
 
 
 def scenario(
@@ -78,17 +85,18 @@ def scenario(
     max_queries: int,
     seed: int = 0,
     adaptation: Adaptation | None = None,
+    history: int = 0,
 ) -> harness.Scenario:
     def run(case: harness.Instance, gate: harness.Gate, run_seed: int) -> harness.Outcome:
         search = attack.search
         instance = replace(task.instance(case.data, attack.norm), targeted=attack.targeted)
         if adaptation is not None:
             search, instance = adaptation(search, instance, task, gate)
-        oracle = GatedOracle(task.model, gate, task.classes)
+        oracle = Tally(GatedOracle(task.model, gate, task.classes), instance.source)
         found = run_attack(search, oracle, instance, task.model, np.random.default_rng(run_seed))
         if found is None:
             return harness.Outcome(False)
-        return harness.Outcome(True, {"distance": instance.distance(found)}, found)
+        return harness.Outcome(True, {"distance": instance.distance(found), "answers": oracle.answers}, found)
 
     images, labels, epsilon = task.test.images, task.test.labels, task.budgets[attack.norm]
     return harness.Scenario(
@@ -99,7 +107,8 @@ def scenario(
             harness.Instance(f"{source}->{labels[start]}", (source, start), (images[source], images[start]))
             for source, start in task.pairs(instances, seed)
         ],
-        benign=list(images),
+        benign=task.benign(history),
+        junk=task.junk,
         defences=defences,
         max_queries=max_queries,
         settings={

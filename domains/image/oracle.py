@@ -80,6 +80,21 @@ class GuardedOracle(Oracle):
         return _answer(self.model, images, admitted, self.classes)
 
 
+class Tally(Oracle):
+    """Counts the answers about `source`, and not about its upside-down double, which attacks try out."""
+
+    def __init__(self, oracle: Oracle, source: Image) -> None:
+        self.answers = 0
+        self._oracle = oracle
+        self._towards = (source - source[::-1, ::-1]).ravel()
+
+    def scores(self, images: Image) -> Scores:
+        scores = self._oracle.scores(images)
+        is_source = images.reshape(len(images), -1) @ self._towards >= 0
+        self.answers += int((is_source & ~np.isnan(scores[:, 0])).sum())
+        return scores
+
+
 class AnyOtherClass(Oracle):
     """Answers as if there were two classes: the true one, and the best of the rest, named `target`."""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -13,7 +13,9 @@ import numpy as np
 import blacklight
 from blacklight.errors import BlacklightError
 
+from .activations import Embedding, fitted_reference
 from .data import Dataset, to_floats
+from .data.dataset import Pixels
 from .instance import Instance, Model, Norm
 
 #: The paper's perturbation budgets. It gives none for patches, so 5% of the image is our choice.
@@ -22,7 +24,12 @@ BUDGETS: Mapping[Norm, float] = {"l2": 0.05, "linf": 0.05, "patch": 0.05}
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`test` is both the benign traffic and the pool of sources. `preset` None is the image default."""
+    """`test` is both the benign traffic and the pool of sources. `preset` None is the image default.
+
+    Attributes:
+        train: Gives the images that `embed` is fitted to. Without it, those are the test images.
+        more: Gives further benign images, for a history that the test images cannot fill.
+    """
 
     name: str
     model: Model
@@ -30,6 +37,8 @@ class Task:
     test: Dataset
     preset: str | None = None
     budgets: Mapping[Norm, float] = field(default_factory=lambda: BUDGETS)
+    train: Callable[[], Dataset] | None = None
+    more: Callable[[], Dataset] | None = None
 
     @cached_property
     def classes(self) -> int:
@@ -39,6 +48,37 @@ class Task:
         if self.preset is None:
             return blacklight.Detector("image", **overrides)
         return blacklight.Detector.from_preset(self.preset, **overrides)
+
+    def detector_with_embed(self, **overrides: Any) -> blacklight.Detector:
+        """The hardened profile, with the model's own activations as a view."""
+        return self.detector(profile="hardened", embed=self._embed, reference=self._reference, **overrides)
+
+    def benign(self, history: int) -> list[Pixels]:
+        """The test images, and more if a history of this length would take over half of them."""
+        is_short = self.more is not None and 2 * history > len(self.test)
+        return [*self.test.images, *(self._more.images if is_short else ())]
+
+    def junk(self, count: int, rng: np.random.Generator) -> list[Pixels]:
+        return list(rng.integers(0, 256, (count, *self.test.images.shape[1:]), np.uint8))
+
+    @cached_property
+    def _more(self) -> Dataset:
+        assert self.more is not None
+        return self.more()
+
+    @cached_property
+    def _embed(self) -> Embedding:
+        if not hasattr(self.model, "activations"):
+            raise BlacklightError(
+                f"{self.model_name} does not show its activations: embed needs a torch module"
+            )
+        return Embedding(self.model.activations)
+
+    @cached_property
+    def _reference(self) -> blacklight.Reference:
+        return fitted_reference(
+            self.detector(), self._embed, (self.train() if self.train else self.test).images
+        )
 
     def pairs(self, count: int, seed: int) -> list[tuple[int, int]]:
         """Indices of a source and of a start from a random other class, both of which the model gets right.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,16 @@ def load_task(name: str, data: Path | str | None = None) -> Task:
     budgets = dict(BUDGETS)
     if name == "mnist":
         budgets["linf"] = 0.1
-    return Task(name, *_victim(name, folder), test, preset=name, budgets=budgets)
+    has_more = folder is not None and (folder / "images" / f"{name}-more.npz").is_file()
+    return Task(
+        name,
+        *_victim(name, folder),
+        test,
+        preset=name,
+        budgets=budgets,
+        train=None if name == "imagenet" else partial(load_dataset, name, "train", folder),
+        more=partial(load_dataset, name, "more", folder) if has_more else None,
+    )
 
 
 def own_task(

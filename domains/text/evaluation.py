@@ -10,6 +10,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from blacklight import ConfigError, Detector
 from blacklight.evaluation import DefenceFactory, Gate, Instance, Outcome, Result, Scenario, evaluate
 
@@ -109,6 +111,7 @@ def text_scenarios(
             run=functools.partial(_run, spec.prepare(victim, resources), victim),
             instances=chosen,
             benign=[review.text for review in reviews],
+            junk=functools.partial(_junk, reviews),
             defences=defences,
             max_queries=spec.max_queries if max_queries is None else max_queries,
             settings={"model": description, "max_words": max_words, **used},
@@ -130,6 +133,12 @@ def _run(attempt: Attempt, victim: Victim, instance: Instance, gate: Gate, seed:
     blocks = difflib.SequenceMatcher(None, words, text.split(), autojunk=False).get_matching_blocks()
     kept = sum(block.size for block in blocks)
     return Outcome(True, {"words_changed": 1 - kept / len(words)}, example=text)
+
+
+def _junk(reviews: Sequence[Review], count: int, rng: np.random.Generator) -> list[str]:
+    """Texts of twelve words, each from another review."""
+    chosen = rng.integers(len(reviews), size=(count, 12)).tolist()
+    return [" ".join(rng.choice(reviews[index].text.split()) for index in row) for row in chosen]
 
 
 def _predict(victim: Victim, text: str) -> int:

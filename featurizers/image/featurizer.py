@@ -16,12 +16,13 @@ from .alternatives import Reading, readings_of
 from .arrays import Pixels, as_array, channels_last, count_pixels, is_one_image
 from .casts import casts, rescales_bytes
 from .files import Frame, exact_content, frame_of, frames_of
-from .frequencies import frequency_bands
+from .frequencies import views_of
 from .headers import measure
 from .opening import decoding, encoded_bytes
 from .pipeline import MAX_PIXELS, Pipeline
 from .presets import PHOTOGRAPHS
 from .rendering import render, without_alpha
+from .variants import variant_of
 
 if TYPE_CHECKING:
     from blacklight.logs import Record
@@ -60,7 +61,7 @@ class ImageFeaturizer(Featurizer):
         max_pixels: An image with more pixels, in all its frames together, is refused from its header.
     """
 
-    parameters = Parameters(window=50, crowds=PHOTOGRAPHS)
+    parameters = Parameters(window=50, reference=PHOTOGRAPHS)
 
     def __init__(
         self,
@@ -144,8 +145,18 @@ class ImageFeaturizer(Featurizer):
         return [Decoded(other.pixels, other.pixels, framed=other.framed) for other in query.others]
 
     def coarse(self, query: Any) -> NDArray[np.float32]:
-        views = frequency_bands(self.featurize(query))
-        return np.zeros_like(views) if type(query) is Decoded and query.framed else views
+        return self._views(query)[0]
+
+    def views(self, query: Any) -> tuple[Any, NDArray[np.float32] | None]:
+        coarse, appearance = self._views(query)
+        return coarse if type(self).coarse is ImageFeaturizer.coarse else self.coarse(query), appearance
+
+    def _views(self, query: Any) -> tuple[NDArray[np.float32], NDArray[np.float32] | None]:
+        views = views_of(self.featurize(query))
+        return (np.zeros_like(views[0]), None) if type(query) is Decoded and query.framed else views
+
+    def variant(self, query: Any, rng: np.random.Generator) -> Any:
+        return variant_of(query, self.featurize(query), self._pipeline, rng)
 
     def content(self, query: Any) -> Any:
         return query.content if type(query) is Decoded else query

@@ -18,13 +18,14 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from blacklight.kernels import helper, kernel, reads, weighted_rows
+from blacklight.kernels import helper, kernel, reads, weighted_rows, writes
 
+from . import appearance
 from .arrays import Pixels
 
 Floats = NDArray[np.float32]
 U64 = np.uint64
-_SIDE, _COLOUR_SIDE, _WIDTH = 32, 11, 512
+_SIDE, _COLOUR_SIDE, _WIDTH = appearance.SIDE, 11, 512
 # Rows of pixels are transformed this many at a time, so that they stay in the processor's cache.
 _BAND = 32
 # A longer side is averaged down first, which bounds the tables of cosines.
@@ -96,8 +97,8 @@ def _multiply(
             )
 
 
-@kernel(reads("uint8", 3), reads("float32"), reads("float32"))
-def _views(pixels: Pixels, down: Floats, across: Floats) -> Floats:
+@kernel(reads("uint8", 3), reads("float32"), reads("float32"), writes("float32", 2), writes("float32"))
+def _views(pixels: Pixels, down: Floats, across: Floats, views: Floats, looks: Floats) -> bool:
     height, width, channels = pixels.shape
     values, padded = pixels.reshape(-1), -(-width // 32) * 32
     band = np.zeros((3, min(_BAND, height) * padded), np.float32)
@@ -117,18 +118,27 @@ def _views(pixels: Pixels, down: Floats, across: Floats) -> Floats:
             spectra[plane], _COLOUR_SIDE if plane else _SIDE, across, _SIDE, width, columns[plane], padded, 1
         )
 
-    spectrum, views = spectra.reshape(-1), np.empty(3 * _WIDTH, np.float32)
+    spectrum, flat = spectra.reshape(-1), views.reshape(-1)
     for index in range(3 * _WIDTH):
-        views[index] = spectrum[_PLACES[index]]
+        flat[index] = spectrum[_PLACES[index]]
     for index in range(3 * _WIDTH):
-        amplitude = abs(views[index]) + _FLOOR
-        views[index] *= np.sqrt(np.sqrt(amplitude)) / amplitude
-    return views.reshape(3, _WIDTH)
+        amplitude = abs(flat[index]) + _FLOOR
+        flat[index] *= np.sqrt(np.sqrt(amplitude)) / amplitude
+
+    # The first pixel was taken off all others, and goes back into the means.
+    black, first = np.zeros(3, np.uint8), np.zeros(3 + appearance.SCRATCH, np.float32)
+    _to_planes(values[:channels], black, channels, first[0:], first[1:], first[2:])
+    for plane in range(3):
+        spectra[plane, 0] += first[plane]
+    return appearance.describe(spectrum, first[3:], looks)
 
 
-def frequency_bands(pixels: Pixels) -> Floats:
+def views_of(pixels: Pixels) -> tuple[Floats, Floats | None]:
+    """The coarse views, and the appearance if there is one."""
     height, width, channels = pixels.shape
     if height > _LONGEST or width > _LONGEST:
         image = Image.fromarray(pixels if channels == 3 else pixels[:, :, 0])
         pixels = np.atleast_3d(np.asarray(image.reduce((-(-width // _LONGEST), -(-height // _LONGEST)))))
-    return _views(np.ascontiguousarray(pixels), _cosines(pixels.shape[0]), _cosines(pixels.shape[1]))
+    views, looks = np.empty((3, _WIDTH), np.float32), np.zeros(appearance.LENGTH, np.float32)
+    down, across = _cosines(pixels.shape[0]), _cosines(pixels.shape[1])
+    return views, looks if _views(np.ascontiguousarray(pixels), down, across, views, looks) else None

@@ -17,7 +17,7 @@ from blacklight import ConfigError, Featurizer, InvalidQuery
 from .bags import bags
 from .fields import read_fields
 from .lexicon import Lexicon, read_characters
-from .presets import CROWDS_WITH_VECTORS, IMDB
+from .presets import IMDB, REVIEWS_WITH_VECTORS
 from .truncation import Truncation, load_tokenizer
 from .vectors import NO_VECTORS, load_vocabulary
 from .words import Ids, embed
@@ -75,7 +75,7 @@ class TextFeaturizer(Featurizer):
             )
         self._vocabulary = NO_VECTORS if vectors is None else load_vocabulary(vectors, tokenizer)
         if vectors is not None:
-            self.parameters = dataclasses.replace(self.parameters, crowds=CROWDS_WITH_VECTORS)
+            self.parameters = dataclasses.replace(self.parameters, crowds=(), reference=REVIEWS_WITH_VECTORS)
         self._lexicon = Lexicon(self._vocabulary)
         self._key = 0
 

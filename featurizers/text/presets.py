@@ -1,9 +1,10 @@
-"""The paper's text task, and the word rules. `benchmarks/radii.py` finds the hardened profile's radii."""
+"""The paper's text task, and the word rules. `benchmarks/references.py` makes the references."""
 
-from blacklight import Parameters, Preset, WordMatch, crowd_table
+from pathlib import Path
 
-_WORDS = ((0.284, 0.334, 0.311, 0.372, 0.387), (0.309, 0.37, 0.336, 0.401, 0.409))
-_MEANING = (0.247, 0.292, 0.266, 0.319, 0.333)
+from blacklight import Parameters, Preset, Reference, WordMatch
+
+_REFERENCES = Path(__file__).with_name("references")
 
 # The less two texts have to share, the more of them it takes, and the more recent they must be.
 WORD_MATCHES = (
@@ -32,8 +33,9 @@ WORD_MATCHES = (
     WordMatch(count=3, bits=15, within=64, hardened=True),
 )
 
+_REVIEWS = Reference.load(_REFERENCES / "reviews.json")
 IMDB = Preset(
-    "text", {}, Parameters(window=3, hashes=30, threshold=10, crowds=crowd_table(*_WORDS), words=WORD_MATCHES)
+    "text", {}, Parameters(window=3, hashes=30, threshold=10, reference=_REVIEWS, words=WORD_MATCHES)
 )
 # Word vectors add a third view.
-CROWDS_WITH_VECTORS = crowd_table(*_WORDS, _MEANING)
+REVIEWS_WITH_VECTORS = Reference.load(_REFERENCES / "reviews-with-vectors.json")

@@ -104,9 +104,9 @@ def test_hardened_radii_are_found_and_fire(digits):
 def test_a_small_sample_widens_no_radius(digits):
     featurizer = get_featurizer("image")
     found = calibrate(featurizer, digits[:200], profile="hardened")
-    start = {(rule.count, rule.view, rule.recent): rule.radius for rule in featurizer.parameters.crowds}
+    start = {(bound.count, bound.view): bound.radius for bound in featurizer.parameters.reference.bounds}
     assert found.parameters.crowds
-    assert all(rule.radius <= start[rule.count, rule.view, rule.recent] for rule in found.parameters.crowds)
+    assert all(bound.radius <= start[bound.count, bound.view] for bound in found.parameters.reference.bounds)
     with pytest.raises(ConfigError, match="coarse view"):
         calibrate(Readings(), readings(50), profile="hardened")
 

@@ -165,7 +165,7 @@ def test_an_export_holds_the_queries_after_a_time_with_their_flags():
     for now, query in zip([10, 20, 20, 30], [queries[0], queries[1], queries[0], queries[2]], strict=True):
         index.observe(pack([query]), now, Limits())
     block = Block.from_bytes(index.export(10).to_bytes())
-    assert block.stamps.tolist() == [(2, 20, 2), (4, 30, 0)]
+    assert block.stamps.tolist() == [(2, 20, 2 << 8 | 2), (4, 30, 0)]
     assert block.packed.tolist() == pack(queries[1:]).tolist()
     assert block.after(2).packed.tolist() == pack(queries[2:]).tolist()
     assert index.export(30).to_bytes() == b""

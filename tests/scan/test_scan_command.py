@@ -78,10 +78,10 @@ def test_interleaved_attacks_are_told_apart(tmp_path):
 
 def test_matches_outside_the_scan_form_one_group():
     grouper = Grouper()
-    assert grouper.add("a", Verdict(True, 30, 8, 3, "overlap")) is None
+    assert grouper.add("a", Verdict(True, 30, 8, 3, "overlap", 8)) is None
     grouper.keep_newest(0)
-    grouper.add("b", Verdict(True, 30, 9, 3, "overlap"))
-    assert grouper.add("c", Verdict(True, 30, 10, 9, "overlap")) == "b"
+    grouper.add("b", Verdict(True, 30, 9, 3, "overlap", 8))
+    assert grouper.add("c", Verdict(True, 30, 10, 9, "overlap", 8)) == "b"
     assert grouper.groups == [Group("query 3 of the stored history", "c", 3)]
 
 

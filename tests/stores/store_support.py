@@ -9,10 +9,17 @@ import traceback
 
 import numpy as np
 
-from blacklight import StoreUnavailable
+from blacklight import Detector, StoreUnavailable
 
 KEY = "a key for the tests of the stores"
 FORK = multiprocessing.get_context("fork")
+
+
+def as_on(uri, featurizer="image"):
+    """The options with which a memory history judges as this store does."""
+    if "cluster:" not in uri or "index=worker" in uri:
+        return {}
+    return {"crowds": Detector(featurizer, profile="hardened").parameters.crowds, "words": ()}
 
 
 def picture(name):

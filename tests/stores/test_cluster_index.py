@@ -8,7 +8,7 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from store_support import in_batches, mixed_traffic, near, picture, pictures
+from store_support import as_on, in_batches, mixed_traffic, near, picture, pictures
 
 from blacklight import ConfigError
 from blacklight.cluster import ledger
@@ -72,7 +72,9 @@ def test_entry_numbers_pass_two_to_the_thirty_two(make, redis_cluster, uri, name
     detector, queries = make(uri, profile=profile, max_entries=50), mixed_traffic(250, seed=4)
     key, start = f"{name}:{{ledger}}", (time.time_ns() // 1000 // 2**32 + 2) * 2**32 - 100
     redis_cluster.owner(key).client.hset(key, "state", struct.pack("<7d", 0, *[start] * 3, 0, 0, 0))
-    assert in_batches(detector, queries) == make(profile=profile, max_entries=50).check_batch(queries)
+    assert in_batches(detector, queries) == make(profile=profile, max_entries=50, **as_on(uri)).check_batch(
+        queries
+    )
     assert detector._history._ledger.census.head > start + 100
 
 

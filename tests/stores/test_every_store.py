@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from store_support import FORK, KEY, forked, in_batches, mixed_traffic, near, picture, pictures
+from store_support import FORK, KEY, as_on, forked, in_batches, mixed_traffic, near, picture, pictures
 
 from blacklight import ConfigError, Detector, InvalidQuery
 from blacklight.rules.crowds import RECENT
@@ -25,7 +25,8 @@ from blacklight.rules.overlap import DEPTH
 )
 def test_the_verdicts_are_those_of_the_memory_store(make, shared_uri, profile, settings):
     queries = mixed_traffic(150 if settings else 700, seed=len(str(settings)))
-    memory, shared = make(profile=profile, **settings), make(shared_uri, profile=profile, **settings)
+    memory = make(profile=profile, **settings, **as_on(shared_uri))
+    shared = make(shared_uri, profile=profile, **settings)
     expected = [memory.check(query) for query in queries]
     assert in_batches(shared, queries) == expected
     assert len(shared) == len(memory)
@@ -48,8 +49,7 @@ def test_texts_get_the_same_verdicts_however_short(shared_uri, profile):
         if texts and rng.random() < 0.5:
             text = texts[rng.integers(len(texts))].split() + text[:2]
         texts.append(" ".join(rng.permutation(text) if rng.random() < 0.2 else text))
-    # The word rules do not run on an index in a cluster.
-    memory = Detector("text", key=KEY, profile=profile, **({"words": ()} if "cluster:" in shared_uri else {}))
+    memory = Detector("text", key=KEY, profile=profile, **as_on(shared_uri, "text"))
     with Detector("text", key=KEY, profile=profile, store=shared_uri) as shared:
         assert in_batches(shared, texts) == memory.check_batch(texts)
 
@@ -57,7 +57,9 @@ def test_texts_get_the_same_verdicts_however_short(shared_uri, profile):
 def test_the_hardened_profile_sees_the_same_past_its_window(make, shared_uri):
     """Few hashes make the filling cheap. The crowds straddle the window's far end, then lie beyond it."""
     traffic = mixed_traffic(600, seed=8)
-    memory, shared = (make(uri, profile="hardened", hashes=2) for uri in ("memory://", shared_uri))
+    memory, shared = (
+        make(uri, profile="hardened", hashes=2, **as_on(shared_uri)) for uri in ("memory://", shared_uri)
+    )
     for batch in (traffic[:300], pictures(RECENT - 200)):
         assert shared.check_batch(batch) == memory.check_batch(batch)
     newcomer = make(shared_uri, profile="hardened", hashes=2)
@@ -82,7 +84,7 @@ def test_of_simultaneous_queries_that_only_the_hardened_profile_matches_one_pass
 
 
 def test_workers_that_take_turns_act_as_one(make, shared_uri, profile):
-    queries, memory = mixed_traffic(200, seed=1), make(profile=profile, max_entries=70)
+    queries, memory = mixed_traffic(200, seed=1), make(profile=profile, max_entries=70, **as_on(shared_uri))
     workers = [make(shared_uri, profile=profile, max_entries=70) for _ in range(3)]
     # The last worker sits out while the whole history turns over.
     turns = [index % (2 if 30 < index < 170 else 3) for index in range(len(queries))]
@@ -92,7 +94,9 @@ def test_workers_that_take_turns_act_as_one(make, shared_uri, profile):
 
 def test_one_batch_may_be_larger_than_the_history(make, shared_uri, profile):
     queries = mixed_traffic(340, seed=2)
-    memory, shared = (make(uri, profile=profile, max_entries=100) for uri in ("memory://", shared_uri))
+    memory, shared = (
+        make(uri, profile=profile, max_entries=100, **as_on(shared_uri)) for uri in ("memory://", shared_uri)
+    )
     for batch in (queries[:40], queries[40:]):
         assert shared.check_batch(batch) == memory.check_batch(batch)
 

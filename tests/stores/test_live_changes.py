@@ -17,7 +17,12 @@ def partly(image, rows):
 
 
 def warnings_in(caplog):
-    messages = [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
+    messages = [
+        record.getMessage()
+        for record in caplog.records
+        if record.levelno == logging.WARNING
+        if "fixed radii" not in record.getMessage()
+    ]
     caplog.clear()
     return messages
 
@@ -88,7 +93,7 @@ def test_a_key_is_replaced_without_a_fresh_start(make, shared_uri, profile, capl
         make(shared_uri, profile=profile, key=NEW_KEY)
 
     both = make(shared_uri, profile=profile, key=NEW_KEY, previous_key=KEY)
-    assert "has a new key" in warnings_in(caplog)[0]
+    assert any("has a new key" in warning for warning in warnings_in(caplog))
     verdicts = both.check_batch([picture(1), near(picture(1)), near(picture(1), 1), picture(2)])
     assert [(v.reason, v.flagged) for v in verdicts] == [
         ("repeat", False),

@@ -101,7 +101,8 @@ def test_workers_that_lag_or_start_late_agree_across_settling(make, log_uri, pro
         turn = 3 if number % 170 == 9 else 2 if number % 23 == 0 else number % 2
         verdicts.append(workers[turn].check(query))
     assert verdicts == memory.check_batch(queries)
-    assert [worker.status().losses for worker in workers] == [0] * 4 and not caplog.records
+    assert [worker.status().losses for worker in workers] == [0] * 4
+    assert all(record.module == "fit_watch" for record in caplog.records)
     assert {len(worker) for worker in workers} == {len(memory)}
 
 

@@ -8,6 +8,7 @@ from ..attacks.oars_qeba import OarsQeba
 from ..attacks.oars_square import OarsSquare
 from ..attacks.oars_surfree import OarsSurFree
 from ..attacks.smooth_nes import SmoothNes
+from ..attacks.tinted import TintedBoundary, TintedNes
 from ..attacks.warped_nes import WarpedNes
 from .attacker import Attacker
 
@@ -23,4 +24,6 @@ ADAPTIVE_ATTACKS: dict[str, Attack] = {
     "smooth-nes": Attack(SmoothNes(), "linf", targeted=False),
     "warped-nes": Attack(WarpedNes(), "linf"),
     "masked-nes": Attack(MaskedNes(), "l2"),
+    "tinted-nes": Attack(TintedNes(), "linf"),
+    "tinted-boundary": Attack(TintedBoundary(), "l2"),
 }

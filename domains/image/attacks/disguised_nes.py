@@ -51,11 +51,11 @@ class DisguisedNes(ABC):
             gradient *= 1 - len(margins) / self.memory
             gradient += np.tensordot((margins - usual).astype(np.float32), noise[answered], axes=1)
             usual += (margins.mean() - usual) * min(1, len(margins) / 64)
-            image = _within_budget(image + self.step * gradient / (np.abs(gradient).mean() + 1e-12), instance)
+            image = within_budget(image + self.step * gradient / (np.abs(gradient).mean() + 1e-12), instance)
             yield image
 
 
-def _within_budget(image: Image, instance: Instance) -> Image:
+def within_budget(image: Image, instance: Instance) -> Image:
     if instance.norm != "l2":
         return instance.clamp(image)
     change = image.clip(0, 1) - instance.source

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..instance import Image
 from .disguised_nes import DisguisedNes
-from .sampling import block_dct, gaussian, transform
+from .disguises import band_noise, warp
 
 
 @dataclass(frozen=True)
@@ -32,29 +30,6 @@ class WarpedNes(DisguisedNes):
     frequencies: int = 20
 
     def probes(self, image: Image, strength: float, rng: np.random.Generator) -> tuple[Image, Image]:
-        height, width, channels = image.shape
-        down, across = (block_dct(side, side)[: self.frequencies].T for side in (height, width))
-        noise = transform(
-            gaussian(rng, self.samples, (down.shape[1], across.shape[1], channels)), down, across
-        )
-        noise *= math.sqrt(height * width / (down.shape[1] * across.shape[1]))
-        return self._warp(image + strength * self.sigma * noise, strength, rng), noise
-
-    def _warp(self, images: Image, strength: float, rng: np.random.Generator) -> Image:
-        """From the nearest pixels, with reflected edges."""
-        count, height, width, _ = images.shape
-        down, across, angle, zoom = strength * rng.uniform(-1, 1, (4, count, 1, 1))
-        points = np.arange(width) - (width - 1) / 2 + 1j * (np.arange(height)[:, None] - (height - 1) / 2)
-        points = points * np.exp(self.zoom * zoom + 1j * self.angle * angle)
-        points = np.where(rng.random((count, 1, 1)) < 0.5, points, -points.conj())
-        rows = _reflect(points.imag + (self.shift * down + 0.5) * height, height)
-        columns = _reflect(points.real + (self.shift * across + 0.5) * width, width)
-        places = (np.arange(count)[:, None, None] * height + rows) * width + columns
-        warped: Image = images.reshape(count * height * width, -1).take(places, axis=0)
-        return warped
-
-
-def _reflect(positions: NDArray[np.float64], side: int) -> NDArray[np.intp]:
-    folded = np.floor(positions).astype(np.intp) % (2 * side)
-    reflected: NDArray[np.intp] = np.minimum(folded, 2 * side - 1 - folded)
-    return reflected
+        noise = band_noise(image, self.samples, self.frequencies, rng)
+        noisy = image + strength * self.sigma * noise
+        return warp(noisy, strength, rng, shift=self.shift, angle=self.angle, zoom=self.zoom), noise

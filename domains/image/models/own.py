@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from blacklight import embed_from
 from blacklight.errors import BlacklightError
 
 from ..instance import Image, Model
@@ -23,7 +24,8 @@ def as_model(classifier: Any) -> Model:
     estimator gets flat rows, and any other callable gets a float32 array with channels last. A string
     `module:name` is imported.
     """
-    predict = _predictor(_load(str(classifier)) if isinstance(classifier, str | Path) else classifier)
+    classifier = _load(str(classifier)) if isinstance(classifier, str | Path) else classifier
+    predict = _predictor(classifier)
 
     def model(images: Image) -> Scores:
         try:
@@ -38,7 +40,13 @@ def as_model(classifier: Any) -> Model:
             scores = np.log(scores.clip(min=np.finfo(np.float64).tiny))
         return scores
 
+    if hasattr(classifier, "state_dict"):
+        model.activations = embed_from(classifier, _channels_first)  # type: ignore[attr-defined]
     return model
+
+
+def _channels_first(images: list[Image]) -> Image:
+    return np.ascontiguousarray(np.stack(images).transpose(0, 3, 1, 2))
 
 
 def _load(name: str) -> Any:

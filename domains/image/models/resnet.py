@@ -18,10 +18,9 @@ _DEVIATION = np.array([0.229, 0.224, 0.225], dtype=np.float32)
 
 def resnet20(path: Path) -> Model:
     try:
-        network = _build(read_arrays(path))
+        return _build(read_arrays(path))
     except KeyError as error:
         raise BlacklightError(f"{path} is not a ResNet-20 archive: it has no array {error}") from None
-    return lambda images: network((images - _MEAN) / _DEVIATION)
 
 
 def _build(weights: Weights) -> Model:
@@ -38,4 +37,5 @@ def _build(weights: Weights) -> Model:
         inner = graph.node("Relu", graph.convolve(features, *first, stride))
         features = graph.node("Relu", graph.node("Add", graph.convolve(inner, *second), shortcut))
     pooled = graph.node("GlobalAveragePool", features)
-    return graph.compile(graph.dense(pooled, weights["linear.weight"], weights["linear.bias"]))
+    logits = graph.dense(pooled, weights["linear.weight"], weights["linear.bias"])
+    return graph.compile(logits, lambda images: (images - _MEAN) / _DEVIATION)

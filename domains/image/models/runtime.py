@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,22 @@ def folded(weights: Weights, convolution: str, norm: str, epsilon: float = 1e-5)
     return kernel.astype(np.float32), bias.astype(np.float32)
 
 
+class Network:
+    """A model that also shows its activations, as `blacklight.embed_from` does for a torch module."""
+
+    def __init__(
+        self, serialised: bytes, with_activations: Callable[[], bytes], prepare: Callable[[Image], Image]
+    ) -> None:
+        self._scores, self._prepare = onnx_model(serialised), prepare
+        self._activations = functools.cache(lambda: onnx_model(with_activations()))
+
+    def __call__(self, images: Image) -> NDArray[np.floating]:
+        return self._scores(self._prepare(images))
+
+    def activations(self, images: Image) -> NDArray[np.floating]:
+        return np.sqrt(self._activations()(self._prepare(images)))
+
+
 class Graph:
     """Builds a convolutional network from its weights. Values are passed around by name."""
 
@@ -58,11 +75,14 @@ class Graph:
         self._shape = shape
         self._nodes: list[Any] = []
         self._constants: list[Any] = []
+        self._flat: set[str] = set()
         self.input = "images"
 
     def node(self, operator: str, *inputs: str, **attributes: Any) -> str:
         output = f"value{len(self._nodes)}"
         self._nodes.append(self._onnx.helper.make_node(operator, inputs, [output], **attributes))
+        if operator == "Gemm" or inputs[0] in self._flat:
+            self._flat.add(output)
         return output
 
     def convolve(
@@ -82,14 +102,24 @@ class Graph:
             "Gemm", self.node("Flatten", value), self._constant(matrix), self._constant(bias), transB=1
         )
 
-    def compile(self, output: str) -> Model:
+    def compile(self, output: str, prepare: Callable[[Image], Image] = np.asarray) -> Network:
+        """`prepare` turns images from 0 to 1 into the graph's input."""
+        return Network(self._serialised(output), self._with_activations, prepare)
+
+    def _with_activations(self) -> bytes:
+        """The graph that gives each channel's mean after every activation."""
+        active = [node.output[0] for node in self._nodes if node.op_type in ("Relu", "Clip")]
+        means = [value if value in self._flat else self.node("GlobalAveragePool", value) for value in active]
+        return self._serialised(self.node("Concat", *(self.node("Flatten", mean) for mean in means), axis=1))
+
+    def _serialised(self, output: str) -> bytes:
         helper, number = self._onnx.helper, self._onnx.TensorProto.FLOAT
         height, width, channels = self._shape
         entry = helper.make_tensor_value_info(self.input, number, ["count", channels, height, width])
-        logits = helper.make_tensor_value_info(output, number, ["count", "classes"])
-        graph = helper.make_graph(self._nodes, "victim", [entry], [logits], self._constants)
+        rows = helper.make_tensor_value_info(output, number, ["count", "columns"])
+        graph = helper.make_graph(self._nodes, "victim", [entry], [rows], self._constants)
         model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
-        return onnx_model(model.SerializeToString())
+        return bytes(model.SerializeToString())
 
     def _constant(self, array: Image) -> str:
         name = f"constant{len(self._constants)}"

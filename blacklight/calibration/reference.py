@@ -1,0 +1,124 @@
+"""A reference, from a sample of honest queries."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..detector import Detector
+from ..errors import ConfigError
+from ..featurizer import Featurizer, has_views
+from ..kernels.coarse import VIEW_WORDS, encode, packed_size
+from ..parameters import Parameters
+from ..reference import MAX_VIEWS, Floats, Projection, Reference, View
+from ..salt import Rotation
+from ..sketch import WORD, Words
+from ..views import Embed, FittedCoder, as_views, embedded
+from .bounds import FEWEST, Codes, fit_bounds
+from .projection import fit_appearance, fit_embed
+
+# An embed's projection learns from so many queries at most, and from so many variants of each.
+_MOST_TAUGHT, _VARIANTS = 5000, 2
+# From fewer queries than this, the featurizer's own projection is the better one.
+_FEWEST_TO_REFIT = 600
+_EMBED_BATCH = 64
+
+
+def find_reference(
+    featurizer: Featurizer,
+    queries: Sequence[Any],
+    parameters: Parameters,
+    *,
+    budget: float,
+    target: float,
+    keys: Sequence[bytes],
+    embed: Embed | None = None,
+    capped: bool = True,
+) -> Reference:
+    """A reference for a detector with this `budget`, of which its bounds may use `target`.
+
+    Queries that the other `parameters` flag are left out, since they cost nothing more. If `capped`, no
+    radius is wider than in the featurizer's own reference.
+    """
+    settings: Any = {**vars(parameters), "ttl": None, "repeats": "flag", "crowds": (), "reference": None}
+    detectors = [Detector(featurizer, key=key, **settings) for key in keys]
+    distinct = [query for query in queries if not detectors[0].check(query).flagged]
+    if len(distinct) < FEWEST:
+        raise ConfigError(f"a reference needs at least {FEWEST} distinct queries, not {len(distinct)}")
+    keyed, own = detectors[0].featurizer, featurizer.parameters.reference
+    appearances, present = _appearances(keyed, distinct)
+    looks = own.appearance if own else None
+    if present.sum() >= _FEWEST_TO_REFIT or not (looks and looks.inputs == appearances.shape[1]):
+        looks = fit_appearance(appearances[present]) if present.sum() >= FEWEST else None
+    embeddings = _embeddings(embed, distinct) if embed else None
+    projection = (
+        _embed_projection(keyed, distinct, embed, embeddings) if embed and embeddings is not None else None
+    )
+
+    per_key: list[Codes] = []
+    for detector, key in zip(detectors, keys, strict=True):
+        codes = _coarse_codes(detector.featurizer, distinct, key)
+        if looks is not None:
+            codes["appearance"] = (
+                FittedCoder("appearance", looks, key).parts(appearances)[:, 1:] * present[:, None]
+            )
+        if embeddings is not None:
+            codes["embed"] = FittedCoder("embed", projection, key).parts(embeddings)[:, 1:]
+        per_key.append(codes)
+    if not (bounds := fit_bounds(per_key, target, own if capped else None)):
+        raise ConfigError("no bound can be fitted: the sample's views are empty, or all alike")
+    has_looks = any(bound.view == "appearance" for bound in bounds)
+    return Reference(budget=budget, bounds=bounds, appearance=looks if has_looks else None, embed=projection)
+
+
+def _appearances(featurizer: Featurizer, queries: Sequence[Any]) -> tuple[Floats, NDArray[np.bool_]]:
+    """A row for each query, and whether it has an appearance."""
+    has_any = type(featurizer).views is not Featurizer.views
+    found = [featurizer.views(featurizer.decode(query))[1] if has_any else None for query in queries]
+    vectors = [np.asarray(one, np.float32).ravel() for one in found if one is not None]
+    if len({len(vector) for vector in vectors}) > 1 or not all(np.isfinite(one).all() for one in vectors):
+        raise ConfigError("the featurizer's appearances must be finite, and all of one length")
+    present = np.array([one is not None for one in found])
+    rows = np.zeros((len(queries), len(vectors[0]) if vectors else 0), np.float32)
+    if vectors:
+        rows[present] = vectors
+    return rows, present
+
+
+def _embeddings(embed: Embed, queries: Iterable[Any]) -> Floats:
+    batches, remaining = [], iter(queries)
+    while batch := list(itertools.islice(remaining, _EMBED_BATCH)):
+        batches.append(embedded(embed, batch))
+    if len({rows.shape[1] for rows in batches}) > 1 or not all(np.isfinite(rows).all() for rows in batches):
+        raise ConfigError("the rows that embed gives must be finite, and all of one length")
+    return np.vstack(batches) if batches else np.empty((0, 0), np.float32)
+
+
+def _embed_projection(
+    featurizer: Featurizer, queries: Sequence[Any], embed: Embed, rows: Floats
+) -> Projection:
+    rng, taught = np.random.default_rng(0), queries[:_MOST_TAUGHT]
+    made = (featurizer.variant(query, rng) for _ in range(_VARIANTS) for query in taught)
+    variants = _embeddings(embed, itertools.takewhile(lambda variant: variant is not None, made))
+    whole = variants.shape == (_VARIANTS * len(taught), rows.shape[1])
+    projection = fit_embed(rows[: len(taught)], variants if whole else None)
+    if projection is None:
+        raise ConfigError("embed gives every query of the sample the same row")
+    return projection
+
+
+def _coarse_codes(featurizer: Featurizer, queries: Sequence[Any], key: bytes) -> dict[View, Words]:
+    first = featurizer.views(featurizer.decode(queries[0]))[0] if has_views(featurizer) else None
+    if first is None:
+        return {}
+    rotation, count = Rotation.from_key(key), min(MAX_VIEWS, len(as_views(first, 1)))
+    rows = np.zeros((len(queries), packed_size(count)), WORD)
+    for query, row in zip(queries, rows, strict=True):
+        views = as_views(featurizer.views(featurizer.decode(query))[0], count)
+        if not encode(views, rotation.signs, rotation.keys, count, row):
+            raise ConfigError("a coarse view of the sample holds NaN or infinity")
+    return dict(enumerate(rows[:, -count * VIEW_WORDS :].reshape(len(rows), count, -1).swapaxes(0, 1)))

@@ -1,0 +1,65 @@
+"""The other queries that a patient attacker lets pass between its probes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..detector import Detector
+from ..errors import ConfigError
+from ..sketch import WORD, Part, header
+from .defence import Defence
+
+# So many queries that are like no other, such as noise.
+Junk: TypeAlias = Callable[[int, np.random.Generator], Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Pace:
+    """After each probe come `count` other queries.
+
+    Ten thousand probes at a pace of 300 are three million of those. So unless `real` is set, a `Detector` is
+    handed their sketches ready made: answered, and unrelated to everything. That is the worst that other
+    traffic can do to it, since they age the probes and never add to a crowd.
+    """
+
+    count: int
+    junk: Junk | None = None
+    real: bool = False
+
+    def sender(self, defence: Defence) -> Callable[[], object]:
+        rng, junk = np.random.default_rng(0), self.junk
+        if not self.real and isinstance(defence, Detector) and not defence.shared:
+            return _Strangers(defence, self.count, rng)
+        if junk is None:
+            raise ConfigError("this pace needs real queries between the probes, and the scenario has no junk")
+        check = getattr(defence, "check_benign", defence.check_batch)
+        return lambda: check(junk(self.count, rng))
+
+
+class _Strangers:
+    def __init__(self, detector: Detector, count: int, rng: np.random.Generator) -> None:
+        from ..kernels.coarse import VIEW_WORDS
+        from ..kernels.fitted import APPEARANCE_WORDS, EMBED_WORDS
+
+        parameters = detector.parameters
+        sizes = {Part.QUERY: 0}
+        if parameters.crowds:
+            sizes[Part.CODES] = VIEW_WORDS * (1 + max(crowd.view for crowd in parameters.crowds))
+        if parameters.reference and parameters.reference.uses("appearance"):
+            sizes[Part.APPEARANCE] = APPEARANCE_WORDS
+        if parameters.reference and parameters.reference.uses("embed"):
+            sizes[Part.EMBED] = EMBED_WORDS
+        self._headers = [header(part, size) for part, size in sizes.items()]
+        *self._places, self._width = np.cumsum([0, *(1 + size for size in sizes.values())]).tolist()
+        self._history: Any = detector._history
+        self._count, self._bits = count, rng.bit_generator
+
+    def __call__(self) -> None:
+        words = self._count * self._width
+        sketches = self._bits.random_raw(-(-words // 2)).view(WORD)[:words]
+        sketches.reshape(self._count, -1)[:, self._places] = self._headers
+        self._history.record(sketches, self._count)
