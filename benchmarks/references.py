@@ -2,16 +2,19 @@
 
     python benchmarks/references.py DATA [NAME ...]
 
-The reference for photographs is then narrowed until it also bears bursts of drifted training images.
+Those for photographs and for text are then narrowed until they also bear bursts of other honest traffic.
 """
 
+import codecs
 import dataclasses
+import functools
 import logging
 import sys
 from pathlib import Path
 
 import numpy as np
 import traffic
+from text_rules import halves
 
 from blacklight import Detector, get_featurizer
 from blacklight.calibration.reference import find_reference
@@ -21,8 +24,6 @@ KEYS = [b"a", b"b", b"c"]
 BUDGET = 0.003
 # The share of each burst that one bound may flag.
 BORNE = {"compressed": 0.003, "noisy": 0.003, "very noisy": 0.008, "darkened": 0.01, "road signs": 0.008}
-# Large crowds in the appearance are what stops warped probes, so they get most of what road signs may lose.
-SIGNS_IN_APPEARANCE = 0.03
 
 
 def fitted(detector, queries, target, capped=True):
@@ -37,40 +38,54 @@ def fitted(detector, queries, target, capped=True):
     )
 
 
-def bears(reference, bound, bursts):
-    alone = dataclasses.replace(reference, bounds=(bound,))
-    is_wide = bound.view == "appearance" and bound.count > 4
-    for name, share in (BORNE | {"road signs": SIGNS_IN_APPEARANCE} if is_wide else BORNE).items():
-        detector = Detector.from_preset(
-            "cifar10", profile="hardened", reference=alone, key=KEYS[0], threshold=49
-        )
-        if np.mean([verdict.flagged for verdict in detector.check_batch(bursts[name])]) > share:
-            return False
-    return True
+def narrowed(reference, make, bursts, borne):
+    """`borne(bound, name)` is the share of a burst that one bound may flag."""
 
+    def bears(bound):
+        alone = dataclasses.replace(reference, bounds=(bound,))
+        for name, burst in bursts.items():
+            verdicts = make(profile="hardened", reference=alone, key=KEYS[0]).check_batch(burst)
+            if np.mean([verdict.reason in ("near", "crowd") for verdict in verdicts]) > borne(bound, name):
+                return False
+        return True
 
-def narrowed(reference, bursts):
     bounds = []
     for bound in reference.bounds:
-        borne = bound
-        while not bears(reference, borne, bursts):
-            borne = bound.narrowed(round(borne.radius - 0.004, 3))
-        bounds.append(borne)
+        narrower = bound
+        while not bears(narrower):
+            narrower = bound.narrowed(round(narrower.radius - 0.004, 3))
+        bounds.append(narrower)
     return dataclasses.replace(reference, bounds=tuple(bounds))
 
 
 def photographs(data):
-    # Narrowing takes back most of this.
+    def borne(bound, name):
+        # Large crowds in the appearance are what stops warped probes, so signs may lose most to those.
+        return (
+            0.03 if name == "road signs" and bound.view == "appearance" and bound.count > 4 else BORNE[name]
+        )
+
+    # Narrowing takes back most of this target.
     reference = fitted(
         Detector.from_preset("cifar10"), traffic.images(data, "cifar10", "train"), 0.008, False
     )
-    return narrowed(reference, traffic.bursts(data, "train"))
+    make = functools.partial(Detector.from_preset, "cifar10", threshold=49)
+    return narrowed(reference, make, traffic.bursts(data, "train"), borne)
 
 
-def reviews(_, **options):
+def reviews(data, **options):
+    featurizer, texts = get_featurizer("text", **options), traffic.training_reviews()
+    bursts = {
+        "questions": halves(data, "banking77")[0],
+        "posts": halves(data, "posts")[0][:8000],
+        "an unknown language": [codecs.encode(text, "rot13") for text in texts[8000:9500]],
+        "long texts": [" ".join(texts[start : start + 8]) for start in range(10_000, 14_000, 8)],
+    }
     # The word rules flag about 0.2% of reviews, mostly reposts, which leaves less for the bounds.
-    return fitted(
-        Detector(get_featurizer("text", **options)), traffic.training_reviews()[:8000], 0.001, False
+    reference = fitted(Detector(featurizer), texts[:8000], 0.001, False)
+    make = functools.partial(Detector, featurizer, words=(), threshold=29)
+    return narrowed(
+        reference, make, bursts, lambda _, name: 0.0005 if name in ("questions", "posts") else 0.004
     )
 
 

@@ -53,7 +53,8 @@ def _scenarios(names: Sequence[str]) -> Iterator[Scenario]:
     for domain in [load_domain(name) for name in dict.fromkeys(names)]:
         if domain.demo is not None:
             click.echo(f"Preparing the {domain.name} model and data ...", err=True)
-            yield domain.demo()
+            offered = domain.demo()
+            yield from [offered] if isinstance(offered, Scenario) else offered
 
 
 def _panel(result: Result) -> tuple[str, Trace]:
@@ -61,15 +62,20 @@ def _panel(result: Result) -> tuple[str, Trace]:
     watched = [run.detection for run in result.runs]
     run = next((run for run in watched if run.success), watched[0])
     assert run.trace is not None
-    return f"{result.task}: one {result.attack} attack amid benign traffic", run.trace
+    return (
+        f"{result.task}, {result.defence} profile: one {result.attack} attack amid benign traffic",
+        run.trace,
+    )
 
 
 def _print_comparison(results: Sequence[Result]) -> None:
     rows = []
-    for result in results:
+    for number, result in enumerate(results):
         before = [run.detection for run in result.runs]
         after = [run.rejection for run in result.runs if run.rejection is not None]
-        for label, runs, defended in (("without", before, False), ("with", after, True)):
+        previous = results[number - 1] if number else None
+        is_further = previous is not None and (previous.task, previous.attack) == (result.task, result.attack)
+        for label, runs, defended in (("without", before, False), (result.defence, after, True))[is_further:]:
             sent = sum(run.queries for run in runs)
             refused = sum(run.flagged + run.invalid for run in runs) if defended else 0
             benign_refused = sum(run.benign_flagged for run in runs)
@@ -91,14 +97,17 @@ def _print_comparison(results: Sequence[Result]) -> None:
         "benign queries\nrefused",
     )
     print_rows(headers, rows)
+    click.echo()
     for result in results:
         row = result.row()
-        detection = "No attack was detected."
+        detection = "detected no attack"
         if row["queries_to_detection"] is not None:
             detection = (
-                f"Detected {row['queries_to_detection_n']} of {row['instances']} attacks, "
-                f"on average at query {row['queries_to_detection']:.3g}."
+                f"detected {row['queries_to_detection_n']} of {row['instances']} attacks, "
+                f"on average at query {row['queries_to_detection']:.3g}"
             )
-        click.echo(f"\n{result.task}: {detection}")
-        for note in (f"Each attack may send {result.max_queries:,} queries.", *result.notes):
-            click.echo(click.wrap_text(note, width=79, initial_indent="- ", subsequent_indent="  "))
+        click.echo(f"{result.task}, {result.attack}: {result.defence} {detection}.")
+    click.echo()
+    budgets = (f"Each attack on {result.task} may send {result.max_queries:,} queries." for result in results)
+    for note in dict.fromkeys([*budgets, *(note for result in results for note in result.notes)]):
+        click.echo(click.wrap_text(note, width=79, initial_indent="- ", subsequent_indent="  "))

@@ -66,4 +66,4 @@ class Domain:
 
     name: str
     command: click.Command
-    demo: Callable[[], Scenario] | None = None
+    demo: Callable[[], Scenario | Sequence[Scenario]] | None = None

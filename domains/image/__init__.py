@@ -5,7 +5,7 @@ from blacklight.evaluation import Domain
 from .adapters import art_classifier, foolbox_model
 from .attack import Attack
 from .command import command as _command
-from .demo import demo_scenario as _demo
+from .demo import demo_scenarios as _demo
 from .evaluation import evaluate_image
 from .instance import Instance
 from .oracle import REJECTED, GuardedOracle, Oracle

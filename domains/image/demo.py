@@ -1,15 +1,17 @@
-"""The image half of `blacklight demo`: HopSkipJump on MNIST, with no torch and no download."""
+"""The image half of `blacklight demo`: two attacks on MNIST, with no torch and no download."""
 
 from __future__ import annotations
 
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
+from blacklight import Detector
 from blacklight._extras import require
 from blacklight.evaluation import Scenario
 
+from .adaptive import ADAPTIVE_ATTACKS
 from .attacks import ATTACKS
 from .data import packaged_mnist, to_floats
 from .evaluation import scenario
@@ -44,7 +46,15 @@ def demo_task() -> Task:
     )
 
 
-def demo_scenario() -> Scenario:
+def demo_scenarios() -> list[Scenario]:
+    """A published attack, and one that adapts to refusals, which meets both profiles."""
     task = demo_task()
-    defences = {"standard": lambda key: task.detector(key=key)}
-    return scenario(task, "hsja", ATTACKS["hsja"], defences, instances=3, max_queries=10_000)
+    both = {name: partial(_detector, task, name) for name in ("standard", "hardened")}
+    return [
+        scenario(task, "hsja", ATTACKS["hsja"], {"hardened": both["hardened"]}, 3, max_queries=10_000),
+        scenario(task, "oars-nes", ADAPTIVE_ATTACKS["oars-nes"], both, 3, max_queries=10_000),
+    ]
+
+
+def _detector(task: Task, profile: str, key: bytes) -> Detector:
+    return task.detector(key=key, profile=profile)

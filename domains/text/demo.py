@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from blacklight import Detector
 from blacklight.evaluation import Scenario
 
 from .evaluation import text_scenarios
@@ -16,5 +17,6 @@ def demo() -> Scenario:
         reviews=held_out_reviews(),
         resources=Resources(packaged=True),
         instances=5,
+        defences={"hardened": lambda key: Detector("text", profile="hardened", key=key)},
     )
     return scenario

@@ -133,7 +133,7 @@ def _colours(spectra: Floats, scratch: Floats, out: Floats) -> None:
 def describe(spectra: Floats, scratch: Floats, out: Floats) -> bool:
     """Write the appearance of three spectra, one after another. `scratch` and `out` are zeros.
 
-    The spectra are changed. False for mere noise, which always looks the same and shows a model nothing.
+    The spectra are changed. False if the brightness is as level as that of mere noise.
     """
     energy = F32(0)
     for plane in range(3):

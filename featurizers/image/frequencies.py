@@ -30,6 +30,7 @@ _SIDE, _COLOUR_SIDE, _WIDTH = appearance.SIDE, 11, 512
 _BAND = 32
 # A longer side is averaged down first, which bounds the tables of cosines.
 _LONGEST = 2048
+_CLIPPED = 0.1
 # Amplitudes under this many grey levels are rounding noise, and are not raised.
 _FLOOR = np.float32(0.02)
 
@@ -141,4 +142,7 @@ def views_of(pixels: Pixels) -> tuple[Floats, Floats | None]:
         pixels = np.atleast_3d(np.asarray(image.reduce((-(-width // _LONGEST), -(-height // _LONGEST)))))
     views, looks = np.empty((3, _WIDTH), np.float32), np.zeros(appearance.LENGTH, np.float32)
     down, across = _cosines(pixels.shape[0]), _cosines(pixels.shape[1])
-    return views, looks if _views(np.ascontiguousarray(pixels), down, across, views, looks) else None
+    if _views(np.ascontiguousarray(pixels), down, across, views, looks):
+        return views, looks
+    # All mere noise looks alike, so it has no appearance. Noise that is clipped has been added to something.
+    return views, looks if np.isin(pixels, (0, 255)).mean() > _CLIPPED else None

@@ -140,6 +140,13 @@ def test_hardened_text_flags_shuffles_and_rewrites(rng):
             )
 
 
+def test_mere_noise_is_no_crowd_but_an_image_that_is_drowned_in_noise_is(rng):
+    detector = Detector.from_preset("cifar10", profile="hardened", key=b"k")
+    assert not any(reasons(detector, rng.integers(0, 256, (500, 32, 32, 3), dtype=np.uint8)))
+    image = np.linspace(0.2, 0.6, 32)[:, None, None]
+    assert all(reasons(detector, (image + rng.normal(0, 1, (300, 32, 32, 3))).clip(0, 1))[100:])
+
+
 def test_an_enlarged_image_is_near_its_original(rng):
     image = rng.integers(0, 256, (40, 50, 3), dtype=np.uint8)
     enlarged = image.repeat(3, axis=0).repeat(100, axis=1)

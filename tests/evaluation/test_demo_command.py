@@ -17,7 +17,13 @@ def test_real_attacks_win_without_the_defence_and_lose_with_it(tmp_path):
     done = subprocess.run([sys.executable, "-c", WITHOUT_TORCH], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     rows = [json.loads(line) for line in done.stdout.splitlines()]
-    assert [row["task"] for row in rows] == ["mnist", "imdb"]
+    assert [(row["attack"], row["defence"]) for row in rows] == [
+        ("hsja", "hardened"),
+        ("oars-nes", "standard"),
+        ("oars-nes", "hardened"),
+        ("word-swap", "hardened"),
+    ]
+    assert rows.pop(1)["success_defended"] > 0.5
     for row in rows:
         assert row["success_undefended"] > 0.5
         assert (row["success_defended"], row["detection_rate"]) == (0, 1)
