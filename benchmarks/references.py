@@ -22,6 +22,8 @@ from blacklight.calibration.reference import find_reference
 ROOT = Path(__file__).parents[1] / "featurizers"
 KEYS = [b"a", b"b", b"c"]
 BUDGET = 0.003
+# What lies within this radius is a near-copy, honest or not, so narrowing ends there.
+NEAR_COPY = 0.06
 # The share of each burst that one bound may flag.
 BORNE = {"compressed": 0.003, "noisy": 0.003, "very noisy": 0.008, "darkened": 0.01, "road signs": 0.008}
 
@@ -52,7 +54,7 @@ def narrowed(reference, make, bursts, borne):
     bounds = []
     for bound in reference.bounds:
         narrower = bound
-        while not bears(narrower):
+        while narrower.radius > NEAR_COPY and not bears(narrower):
             narrower = bound.narrowed(round(narrower.radius - 0.004, 3))
         bounds.append(narrower)
     return dataclasses.replace(reference, bounds=tuple(bounds))
@@ -84,9 +86,17 @@ def reviews(data, **options):
     # The word rules flag about 0.2% of reviews, mostly reposts, which leaves less for the bounds.
     reference = fitted(Detector(featurizer), texts[:8000], 0.001, False)
     make = functools.partial(Detector, featurizer, words=(), threshold=29)
-    return narrowed(
-        reference, make, bursts, lambda _, name: 0.0005 if name in ("questions", "posts") else 0.004
-    )
+
+    def borne(bound, name):
+        # Short texts hold true near-copies, which the word rules flag anyway.
+        short = (
+            {"questions": 0.01, "posts": 0.001}
+            if bound.count == 1
+            else {"questions": 0.0005, "posts": 0.0005}
+        )
+        return short.get(name, 0.004)
+
+    return narrowed(reference, make, bursts, borne)
 
 
 MAKERS = {

@@ -146,6 +146,9 @@ class Detector:
         It takes the detector's options and, with a featurizer's name, that featurizer's. A parameter that is
         given stays as it is. If the target is missed, or the sample is too small to tell, a warning is
         logged. `save_config` keeps the result.
+
+        With `profile="hardened"` it makes a reference, and `embed` may add a view: a function from a list of
+        queries to a row for each, such as `embed_from(model)`.
         """
         from .calibration.fitting import fit_detector
 

@@ -108,12 +108,15 @@ class Projection:
     """How a fitted view is made from a vector of `inputs` values. The counts give the tables their shapes.
 
     `data` is base64 of the `Tables`, little-endian: two float32 vectors, and two float16 matrices.
+    An embed's last inputs may be `from_appearance`: to a model all noisy or dark images are much alike, and
+    their appearances keep them apart.
     """
 
     inputs: int
     directions: int
     pockets: int
     data: str
+    from_appearance: int = 0
 
     def __post_init__(self) -> None:
         try:
@@ -124,11 +127,12 @@ class Projection:
             damaged
             or self.tables.matrix.shape[1] - self.directions not in (0, POINT_SIZE)
             or self.pockets % 32
+            or not 0 <= self.from_appearance < self.inputs
         ):
             raise ConfigError("a reference's projection is damaged: calibrate again")
 
     @classmethod
-    def of(cls, tables: Tables) -> Projection:
+    def of(cls, tables: Tables, from_appearance: int = 0) -> Projection:
         kinds = ("<f4", "<f4", "<f2", "<f2")
         data = b"".join(table.astype(kind).tobytes() for table, kind in zip(tables, kinds, strict=True))
         pockets, directions = tables.pockets.shape
@@ -137,6 +141,7 @@ class Projection:
             directions=directions,
             pockets=pockets,
             data=base64.b64encode(data).decode(),
+            from_appearance=from_appearance,
         )
 
     @functools.cached_property

@@ -53,6 +53,18 @@ def embedded(embed: Embed, queries: Sequence[Any]) -> Floats:
     return rows.reshape(len(rows), -1)
 
 
+def with_appearances(rows: Floats, featurizer: Featurizer, queries: Sequence[Any], usual: Floats) -> Floats:
+    """Each row, and then its query's appearance, or the `usual` one if it has none."""
+    if not len(usual):
+        return rows
+    joined = np.empty((len(rows), rows.shape[1] + len(usual)), np.float32)
+    joined[:, : rows.shape[1]] = rows
+    for row, query in zip(joined, queries, strict=True):
+        appearance = featurizer.views(featurizer.decode(query))[1]
+        row[rows.shape[1] :] = usual if appearance is None else np.ravel(appearance)
+    return joined
+
+
 class FittedCoder:
     """Makes a fitted view's part. The key turns the point and the direction, each in its own way."""
 
@@ -75,14 +87,14 @@ class FittedCoder:
         if view == "embed":
             self._matrix[:, :POINT_SIZE] = self._matrix[:, :POINT_SIZE] @ _secret_turn(key)
         self._norms, self._signs = np.stack([mean, scale]), Rotation.from_key(key).signs
-        self._view, self._inputs = view, projection.inputs
+        self._view, self._inputs, self._added = view, projection.inputs, projection.from_appearance
+        self.usual_appearance = mean[len(mean) - self._added :]
         self._heading = header(part, self._words)
 
     def write(self, rows: Floats, out: Words) -> None:
         if rows.shape[1] != self._inputs:
-            raise ConfigError(
-                f"the reference was made for an {self._view} of {self._inputs} values, not {rows.shape[1]}"
-            )
+            expected, given = self._inputs - self._added, rows.shape[1] - self._added
+            raise ConfigError(f"the reference was made for an {self._view} of {expected} values, not {given}")
         if not encode_fitted(rows, self._norms, self._matrix, self._pockets, self._signs, self._heading, out):
             raise InvalidQuery(f"the query's {self._view} holds NaN or infinity")
 
@@ -141,11 +153,11 @@ class Embedder:
         if self._previous is not None:
             return self.sketch_all([query])
         packed = self._sketcher.sketch(query)
-        return np.concatenate([packed[:1], self._coder.parts(embedded(self._embed, [query]))[0], packed[1:]])
+        return np.concatenate([packed[:1], self._coder.parts(self._rows([query]))[0], packed[1:]])
 
     def sketch_all(self, queries: Sequence[Any]) -> Packed:
         packed = self._sketcher.sketch_all(queries)
-        rows, starts = embedded(self._embed, queries), query_starts(packed)
+        rows, starts = self._rows(queries), query_starts(packed)
         # A query's first sketch is under the current key, and its last under the previous one.
         places, parts = [starts[:-1] + 1], [self._coder.parts(rows)]
         if self._previous is not None:
@@ -154,3 +166,7 @@ class Embedder:
         return np.insert(
             packed, np.repeat(np.concatenate(places), 1 + EMBED_WORDS), np.concatenate(parts).ravel()
         )
+
+    def _rows(self, queries: Sequence[Any]) -> Floats:
+        rows = embedded(self._embed, queries)
+        return with_appearances(rows, self._sketcher.featurizer, queries, self._coder.usual_appearance)

@@ -43,9 +43,9 @@ _BOUNDS_ALIKE = 3
 _DOUBT = 2
 # A spread is chosen so that, in a burst of so many honest queries, this share have a crowd within it ...
 BURST, _BURST_SHARE = 1500, 0.01
-# ... and is then narrowed: to a model, darkened, noisy or foreign images vary a third less than its own do.
+# ... and is then narrowed: to a model, darkened, noisy or foreign images vary a quarter less than its own do.
 # Small crowds are narrowed more, since such traffic may hold several pictures of one thing.
-_SPREAD_MARGINS = dict(zip(COUNTS, (0.4, 0.48, 0.56, 0.61, 0.62), strict=True))
+_SPREAD_MARGINS = dict(zip(COUNTS, (0.3, 0.54, 0.7, 0.75, 0.77), strict=True))
 
 
 @kernel(reads("uint64", 2), reads("int64"), "int64")

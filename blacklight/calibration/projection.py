@@ -37,11 +37,17 @@ def fit_appearance(rows: Floats) -> Projection | None:
     return Projection.of(Tables(mean, scale, direction, _pockets(honest @ direction)))
 
 
-def fit_embed(rows: Floats, variants: Floats | None) -> Projection | None:
-    """`variants[i]` is a disguise of `rows[i % len(rows)]`. None if the rows do not vary."""
-    if (norms := _norms(rows)) is None:
+def fit_embed(rows: Floats, variants: Floats | None, from_appearance: int) -> Projection | None:
+    """`variants[i]` is a disguise of `rows[i % len(rows)]`. None if the embed's own columns do not vary."""
+    own = rows.shape[1] - from_appearance
+    if (norms := _norms(rows[:, :own])) is None:
         return None
     mean, scale = norms
+    if from_appearance:
+        usual, weight = _norms(rows[:, own:]) or (rows[0, own:], np.zeros(from_appearance))
+        # Folding must not drown these.
+        weight = weight * np.sqrt(-(-own // MOST_FOLDED))
+        mean, scale = np.append(mean, usual), np.append(scale, weight)
     honest = _folded((rows - mean) * scale)
     direction = _whitening(honest, _EMBED_DIRECTIONS)
     point = direction[:, :POINT_SIZE]
@@ -49,7 +55,9 @@ def fit_embed(rows: Floats, variants: Floats | None) -> Projection | None:
         point = _discriminants(honest, _folded((variants - mean) * scale))
     # Fewer coordinates are each made larger, so that a spread means the same.
     point = np.pad(point * np.sqrt(POINT_SIZE / point.shape[1]), ((0, 0), (0, POINT_SIZE - point.shape[1])))
-    return Projection.of(Tables(mean, scale, np.hstack([point, direction]), _pockets(honest @ direction)))
+    return Projection.of(
+        Tables(mean, scale, np.hstack([point, direction]), _pockets(honest @ direction)), from_appearance
+    )
 
 
 def _norms(rows: Floats) -> tuple[Matrix, Matrix] | None:

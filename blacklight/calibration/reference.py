@@ -17,7 +17,7 @@ from ..parameters import Parameters
 from ..reference import MAX_VIEWS, Floats, Projection, Reference, View
 from ..salt import Rotation
 from ..sketch import WORD, Words
-from ..views import Embed, FittedCoder, as_views, embedded
+from ..views import Embed, FittedCoder, as_views, embedded, with_appearances
 from .bounds import FEWEST, Codes, fit_bounds
 from .projection import fit_appearance, fit_embed
 
@@ -26,6 +26,7 @@ _MOST_TAUGHT, _VARIANTS = 5000, 2
 # From fewer queries than this, the featurizer's own projection is the better one.
 _FEWEST_TO_REFIT = 600
 _EMBED_BATCH = 64
+_MOSTLY = 0.9
 
 
 def find_reference(
@@ -54,10 +55,12 @@ def find_reference(
     looks = own.appearance if own else None
     if present.sum() >= _FEWEST_TO_REFIT or not (looks and looks.inputs == appearances.shape[1]):
         looks = fit_appearance(appearances[present]) if present.sum() >= FEWEST else None
-    embeddings = _embeddings(embed, distinct) if embed else None
-    projection = (
-        _embed_projection(keyed, distinct, embed, embeddings) if embed and embeddings is not None else None
-    )
+    # The appearance joins the embed only if nearly every query has one.
+    usual = appearances[present].mean(axis=0) if present.mean() > _MOSTLY else np.empty(0, np.float32)
+    embeddings = _embeddings(keyed, embed, usual, distinct) if embed else None
+    projection = None
+    if embed and embeddings is not None:
+        projection = _embed_projection(keyed, embed, usual, distinct, embeddings)
 
     per_key: list[Codes] = []
     for detector, key in zip(detectors, keys, strict=True):
@@ -89,23 +92,25 @@ def _appearances(featurizer: Featurizer, queries: Sequence[Any]) -> tuple[Floats
     return rows, present
 
 
-def _embeddings(embed: Embed, queries: Iterable[Any]) -> Floats:
+def _embeddings(featurizer: Featurizer, embed: Embed, usual: Floats, queries: Iterable[Any]) -> Floats:
     batches, remaining = [], iter(queries)
     while batch := list(itertools.islice(remaining, _EMBED_BATCH)):
-        batches.append(embedded(embed, batch))
+        batches.append(with_appearances(embedded(embed, batch), featurizer, batch, usual))
     if len({rows.shape[1] for rows in batches}) > 1 or not all(np.isfinite(rows).all() for rows in batches):
         raise ConfigError("the rows that embed gives must be finite, and all of one length")
     return np.vstack(batches) if batches else np.empty((0, 0), np.float32)
 
 
 def _embed_projection(
-    featurizer: Featurizer, queries: Sequence[Any], embed: Embed, rows: Floats
+    featurizer: Featurizer, embed: Embed, usual: Floats, queries: Sequence[Any], rows: Floats
 ) -> Projection:
     rng, taught = np.random.default_rng(0), queries[:_MOST_TAUGHT]
     made = (featurizer.variant(query, rng) for _ in range(_VARIANTS) for query in taught)
-    variants = _embeddings(embed, itertools.takewhile(lambda variant: variant is not None, made))
+    variants = _embeddings(
+        featurizer, embed, usual, itertools.takewhile(lambda variant: variant is not None, made)
+    )
     whole = variants.shape == (_VARIANTS * len(taught), rows.shape[1])
-    projection = fit_embed(rows[: len(taught)], variants if whole else None)
+    projection = fit_embed(rows[: len(taught)], variants if whole else None, len(usual))
     if projection is None:
         raise ConfigError("embed gives every query of the sample the same row")
     return projection

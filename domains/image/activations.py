@@ -20,7 +20,7 @@ BUDGET = 0.003
 _MOST_FITTED = 8000
 _STACK = 32
 # Part of the cached file's name: raise it whenever calibration changes.
-_VERSION = 1
+_VERSION = 2
 
 
 class Embedding:

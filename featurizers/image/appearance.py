@@ -3,7 +3,7 @@
     layout    the mean colour, and how it changes from top to bottom and from the middle outwards
     texture   in seven bands of frequency: the brightness's strength in all and in three directions
     tint      in the four lowest: the colours' strength, and how they go with the brightness and each other
-    colours   how far the pixels of an 8x8 thumbnail lie beyond each of 64 planes through colour space
+    colours   how far the pixels of an 8x8 thumbnail lie beyond each of 16 planes through colour space
 
 They are read off the spectra that the coarse views are made of, after those are brought to one exposure.
 Otherwise all dark images would look alike.
@@ -24,8 +24,8 @@ SIDE = 32
 _BAND_ENDS = (2.5, 4.5, 7.5, 10.9, 16, 23, 45)
 _BANDS, _COLOUR_BANDS, _DIRECTIONS = len(_BAND_ENDS), 4, 3
 _LAYOUT = np.array([0, SIDE, 2 * SIDE, 3 * SIDE, 2, SIDE + 2])
-_THUMB, _PLANES, _TILTED = 8, 64, 16
-LENGTH = 3 * len(_LAYOUT) + _BANDS * (1 + _DIRECTIONS) + 5 * _COLOUR_BANDS + _PLANES + _TILTED
+_THUMB, _PLANES = 8, 16
+LENGTH = 3 * len(_LAYOUT) + _BANDS * (1 + _DIRECTIONS) + 5 * _COLOUR_BANDS + _PLANES
 # Energies under this, in squared grey levels, are rounding noise.
 _FLOOR = F32(0.006)
 # In mere noise, all bands have the same energy to within this factor.
@@ -45,7 +45,7 @@ def _sectors() -> tuple[NDArray[np.uint16], NDArray[np.int64]]:
 def _planes() -> Floats:
     """Three rows of weights, for brightness and two colours, and one of offsets. Any fixed draw will do."""
     draws = np.frombuffer(hashlib.shake_256(b"appearance").digest(16 * _PLANES), np.uint8)
-    bell = (draws.reshape(4, _PLANES, 4).sum(axis=2) - 510) / 148
+    bell = (draws.reshape(4, _PLANES, 4).sum(axis=2, dtype=np.float64) - 510) / 148
     # Colours vary much less than brightness does.
     weights = bell[:3] / np.linalg.norm(bell[:3], axis=0) * [[1], [3], [6]] / 255
     return np.vstack([weights, 0.3 * bell[3] - _EXPOSURE * weights[0]]).astype(F32).ravel()
@@ -117,14 +117,9 @@ def _colours(spectra: Floats, scratch: Floats, out: Floats) -> None:
                     thumb[row * _THUMB + column] += weight * half[term * _THUMB + column]
     for pixel in range(_THUMB**2):
         a, b, c = scratch[pixel], scratch[pixel + _THUMB**2], scratch[pixel + 2 * _THUMB**2]
-        height = F32(pixel // _THUMB) - F32(3.5)
         for plane in range(_PLANES):
             beyond = a * _WEIGHTS[plane] + b * _WEIGHTS[plane + _PLANES] + c * _WEIGHTS[plane + 2 * _PLANES]
-            half[plane] = max(beyond + _WEIGHTS[plane + 3 * _PLANES], F32(0))
-        for plane in range(_PLANES):
-            out[plane] += half[plane]
-        for plane in range(_TILTED):
-            out[_PLANES + plane] += height * half[plane]
+            out[plane] += max(beyond + _WEIGHTS[plane + 3 * _PLANES], F32(0))
     for plane in range(_PLANES):
         out[plane] = np.sqrt(out[plane])
 

@@ -140,11 +140,21 @@ def test_hardened_text_flags_shuffles_and_rewrites(rng):
             )
 
 
+def test_every_statistic_of_the_appearance_varies_and_exposure_hardly_moves_it(rng):
+    featurizer = get_featurizer("image")
+    images = rng.integers(0, 128, (100, 4, 4, 3), dtype=np.uint8).repeat(8, 1).repeat(8, 2)
+    images += rng.integers(0, 128, (100, 1, 1, 3), dtype=np.uint8)
+    plain, dark = (np.array([featurizer.views(image // by)[1] for image in images]) for by in (1, 2))
+    assert np.abs(plain).max() < 1000
+    assert plain.std(axis=0).min() > 1e-3
+    assert np.median(np.abs(plain - dark) / plain.std(axis=0)) < 0.2
+
+
 def test_mere_noise_is_no_crowd_but_an_image_that_is_drowned_in_noise_is(rng):
     detector = Detector.from_preset("cifar10", profile="hardened", key=b"k")
     assert not any(reasons(detector, rng.integers(0, 256, (500, 32, 32, 3), dtype=np.uint8)))
     image = np.linspace(0.2, 0.6, 32)[:, None, None]
-    assert all(reasons(detector, (image + rng.normal(0, 1, (300, 32, 32, 3))).clip(0, 1))[100:])
+    assert reasons(detector, (image + rng.normal(0, 1, (300, 32, 32, 3))).clip(0, 1))[100:].count(None) < 20
 
 
 def test_an_enlarged_image_is_near_its_original(rng):

@@ -40,7 +40,14 @@ def test_each_view_still_matches_and_the_attack_keeps_its_name(view):
 
 if __name__ == "__main__" and not CONFIG.exists():
     sample = [blocks(("sample", number)) for number in range(1500)]
-    options = {"profile": "hardened", "embed": embed, "ttl": None, "key": KEY, "size": (32, 32), "mode": "RGB"}
+    options = {
+        "profile": "hardened",
+        "embed": embed,
+        "ttl": None,
+        "key": KEY,
+        "size": (32, 32),
+        "mode": "RGB",
+    }
     fitted = Detector.from_sample("image", sample, target_fpr=0.01, **options)
     fitted.check_batch([*map(blocks, range(10)), blocks(3, shift=1)])
     fitted.save_config(CONFIG)
