@@ -117,7 +117,7 @@ def poison(data, make):
 
 
 def cost(data, make, entries=1_000_000):
-    """Noise would be refused as one crowd, so the history is filled with patchworks of training images."""
+    """The history is patchworks of training images. Times are means, so that the rare deep audits count."""
     rng, train = np.random.default_rng(0), np.array(traffic.images(data, "cifar10", "more"))
     detectors = {"standard": Detector.from_preset("cifar10"), "hardened": make(key=KEYS[0])}
     if (embed := detectors["hardened"].embed) is not None:
@@ -143,7 +143,7 @@ def cost(data, make, entries=1_000_000):
         detectors["standard"].check_batch(batch)
         refused += sum(verdict.flagged for verdict in detectors["hardened"].check_batch(batch))
     images = traffic.images(data, "cifar10")
-    times = race({name: (detector.check, images) for name, detector in detectors.items()})
+    times = race({name: (detector.check, images) for name, detector in detectors.items()}, np.mean)
     report(f"at {entries:,} entries, {entries - refused:,} of them answered", times, "standard")
 
 

@@ -21,7 +21,7 @@ from blacklight import Detector
 ROUNDS = 20
 
 
-def race(contestants):
+def race(contestants, summary=np.median):
     """Microseconds per query, for a mapping from a name to a function and its queries.
 
     A contestant with "batch" in its name gets each slice in one call.
@@ -36,7 +36,7 @@ def race(contestants):
                 function(query)
             times[name].append((time.thread_time() - started) / len(share) * 1e6)
     gc.enable()
-    return {name: float(np.median(slices)) for name, slices in times.items()}
+    return {name: float(summary(slices)) for name, slices in times.items()}
 
 
 def report(title, times, reference):
@@ -132,10 +132,9 @@ def history(data):
     rng, photos = np.random.default_rng(0), np.array(traffic.images(data, "cifar10", "train"))
     fresh, target = traffic.images(data, "cifar10"), photos[0]
     contestants = {}
-    for profile in ("standard", "hardened"):
-        for count in (1000, 1_000_000):
-            detector = filled(lambda n: distinct(photos, n, rng), count, profile=profile)
-            contestants[f"{profile}, {count:,} distinct"] = (detector.check, fresh)
+    for count in (1000, 1_000_000):
+        detector = filled(lambda n: distinct(photos, n, rng), count)
+        contestants[f"standard, {count:,} distinct"] = (detector.check, fresh)
     for count in (1000, 100_000):
         detector = filled(lambda n: probes(target, n, rng), count)
         contestants[f"standard, attack of {count:,}, next probe"] = (

@@ -39,6 +39,7 @@ LOG = ["stores/test_log.py", "stores/test_snapshots.py", "stores/test_sqlite_sto
 TARGETS = {
     "kernels/{index,postings,ring,table}.py": INDEX,
     "rules/{overlap,crowds}.py": [*INDEX, "core/test_word_rules.py"],
+    "{rules/bound_search,kernels/neighbours,kernels/centres}.py": ["core/test_bounds.py"],
     "history/{block,index,memory}.py": [*INDEX, "stores/test_log.py", "-k", "not redis and not cluster"],
     "{sketcher,kernels/fingerprint}.py": SKETCH,
     "history/{charter,format1,log,messages,replica,shared,snapshot,terms}.py": [*LOG, "-k", "not cluster"],
