@@ -185,7 +185,7 @@ def test_an_extractor_reads_a_format_of_ones_own(guarded, events, caplog):
     assert get(url, "/say/" + review(1).replace(" ", "%20").replace("é", "%C3%A9") + "%20so").status == 403
     assert "twice" in send(url, b'{"review": "a", "review": "b"}', JSON).error
     assert "KeyError" in send(url, *as_json({})).error
-    assert len(events()) == 5
+    assert [event["event"] for event in events()] == [*["flag"] * 3, "attack", *["unreadable"] * 2]
     assert review(1)[6:11] not in caplog.text
 
 
