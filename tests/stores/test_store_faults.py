@@ -172,6 +172,7 @@ def test_workers_follow_a_failover(make, redis_servers, tmp_path):
         tmp_path, cluster_node_timeout=1500, repl_diskless_sync_delay=0
     ) as cluster:
         primary, replica = cluster.nodes[0], cluster.add_node()
+        cluster.wait()
         # Only the node that fails is named.
         detector = make(primary.uri().replace("redis:", "redis+cluster:"))
         name = primary.command("CLUSTER", "MYID")
