@@ -22,8 +22,10 @@ from .parameters import Parameters
 from .salt import PERIOD, Salt, derive
 from .sketch import MOST_READINGS, WORD, Packed, Part, header
 
+# Room for a query's appearance, or a row for each of a batch. A query that has none leaves it as it was.
+Looks: TypeAlias = NDArray[np.float32] | None
 # From a decoded query to further packed parts of its sketch.
-PartMaker: TypeAlias = Callable[[Any], Packed]
+PartMaker: TypeAlias = Callable[[Any, Looks], Packed]
 
 _UINT8 = np.dtype(np.uint8)
 _UNREADABLE = (ValueError, TypeError, LookupError, ArithmeticError, RecursionError)
@@ -61,7 +63,7 @@ def word_keyer(featurizer: Featurizer, key: bytes) -> PartMaker:
     keys = np.frombuffer(derive(key, "words", 16), "<u8")
     prepare(key_words)
 
-    def make(decoded: Any) -> Packed:
+    def make(decoded: Any, looks: Looks) -> Packed:
         values = np.ascontiguousarray(featurizer.words(decoded), np.uint64)
         out = np.empty(1 + min(len(values), MOST_VALUES), WORD)
         written = key_words(values, keys, out)
@@ -108,12 +110,12 @@ class Sketcher:
         self._ready_across, self._ready_form = self._across(ready), form_of("|u1", ready)
         self._at_a_time = max(1, _STACK_BYTES // math.prod(ready)) if self._ready_shape else 1
 
-    def sketch(self, query: Any) -> Packed:
+    def sketch(self, query: Any, looks: Looks = None) -> Packed:
         if type(query) is np.ndarray and query.shape == self._ready_shape and query.dtype is _UINT8:
             flat = query.ravel()
             return self._run(flat, flat, 1, self._ready_across, self._ready_form)
         try:
-            return self._read(query)
+            return self._read(query, looks)
         except BlacklightError:
             raise
         except _UNREADABLE as error:
@@ -123,26 +125,26 @@ class Sketcher:
                 f"it raised {type(error).__name__}"
             ) from error
 
-    def sketch_all(self, queries: Sequence[Any]) -> Packed:
+    def sketch_all(self, queries: Sequence[Any], looks: Looks = None) -> Packed:
         """The sketches of a batch, made on all cores when the first few show that this is worth it."""
         if len(queries) == 1:
-            return self.sketch(queries[0])
+            return self.sketch(queries[0], None if looks is None else looks[0])
         pieces, cost = [], math.inf
         for position in range(min(_TRIAL_QUERIES, len(queries))):
             started = time.perf_counter()
-            pieces += self._sketch_range(queries, range(position, position + 1))
+            pieces += self._sketch_range(queries, range(position, position + 1), looks)
             cost = min(cost, time.perf_counter() - started)
         rest = range(_TRIAL_QUERIES, len(queries))
         if cost < _SLOW_QUERY or cost * len(rest) < _SLOW_BATCH or (threads := min(_cores(), len(rest))) < 2:
-            return np.concatenate(pieces + self._sketch_range(queries, rest))
+            return np.concatenate(pieces + self._sketch_range(queries, rest, looks))
         shares = [rest[len(rest) * n // threads : len(rest) * (n + 1) // threads] for n in range(threads)]
         # A pool per batch leaves no thread behind to be lost in a fork.
         with ThreadPoolExecutor(threads - 1) as pool:
-            others = [pool.submit(self._sketch_range, queries, share) for share in shares[1:]]
-            pieces += self._sketch_range(queries, shares[0])
+            others = [pool.submit(self._sketch_range, queries, share, looks) for share in shares[1:]]
+            pieces += self._sketch_range(queries, shares[0], looks)
             return np.concatenate(pieces + [piece for future in others for piece in future.result()])
 
-    def _sketch_range(self, queries: Sequence[Any], positions: range) -> list[Packed]:
+    def _sketch_range(self, queries: Sequence[Any], positions: range, looks: Looks) -> list[Packed]:
         pieces = []
         for start in positions[:: self._at_a_time]:
             run = queries[start : min(start + self._at_a_time, positions.stop)]
@@ -151,12 +153,12 @@ class Sketcher:
                 continue
             for position, query in enumerate(run, start):
                 try:
-                    pieces.append(self.sketch(query))
+                    pieces.append(self.sketch(query, None if looks is None else looks[position]))
                 except InvalidQuery as error:
                     raise InvalidQuery(f"query {position} of the batch: {error}") from error
         return pieces
 
-    def _read(self, query: Any) -> Packed:
+    def _read(self, query: Any, looks: Looks) -> Packed:
         featurizer = self.featurizer
         decoded = featurizer.decode(query)
         first = self._fingerprint(featurizer.featurize(decoded), featurizer.content(decoded))
@@ -167,11 +169,11 @@ class Sketcher:
             raise InvalidQuery(f"the query has {len(others) + 1} readings, past the limit of {MOST_READINGS}")
         pieces = [first]
         for make in self._makers:
-            pieces.append(make(decoded))
+            pieces.append(make(decoded, looks))
         for other in others:
             # The first reading's digest stands for the whole query.
             hashes = self._fingerprint(self.featurizer.featurize(other), b"")[_HASHES_AT:]
-            pieces += _OPENS_READING, hashes, *(make(other) for make in self._makers)
+            pieces += _OPENS_READING, hashes, *(make(other, None) for make in self._makers)
         if self._previous is not None:
             pieces += _OPENS_READING, self._previous.sketch(query)[1:]
         return np.concatenate(pieces)

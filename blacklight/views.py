@@ -19,7 +19,7 @@ from .parameters import Parameters
 from .reference import POINT_SIZE, Floats, Projection, View
 from .salt import PERIOD, Rotation, derive
 from .sketch import WORD, Packed, Part, Words, header
-from .sketcher import PartMaker, Sketcher
+from .sketcher import Looks, PartMaker, Sketcher
 
 Embed = Callable[[list[Any]], Any]
 
@@ -51,18 +51,6 @@ def embedded(embed: Embed, queries: Sequence[Any]) -> Floats:
             f"embed must give a row for each of {len(queries)} queries, not the shape {rows.shape}"
         )
     return rows.reshape(len(rows), -1)
-
-
-def with_appearances(rows: Floats, featurizer: Featurizer, queries: Sequence[Any], usual: Floats) -> Floats:
-    """Each row, and then its query's appearance, or the `usual` one if it has none."""
-    if not len(usual):
-        return rows
-    joined = np.empty((len(rows), rows.shape[1] + len(usual)), np.float32)
-    joined[:, : rows.shape[1]] = rows
-    for row, query in zip(joined, queries, strict=True):
-        appearance = featurizer.views(featurizer.decode(query))[1]
-        row[rows.shape[1] :] = usual if appearance is None else np.ravel(appearance)
-    return joined
 
 
 class FittedCoder:
@@ -124,14 +112,18 @@ def view_maker(featurizer: Featurizer, parameters: Parameters, key: bytes) -> Pa
     size = coarse_size + (1 + APPEARANCE_WORDS if fitted else 0)
     prepare(encode)
 
-    def make(decoded: Any) -> Packed:
+    def make(decoded: Any, looks: Looks) -> Packed:
         out = np.empty(size, WORD)
         coarse, appearance = featurizer.views(decoded)
+        if appearance is not None:
+            appearance = np.ascontiguousarray(appearance, np.float32).reshape(1, -1)
+            if looks is not None:
+                looks[:] = appearance
         if count and not encode(as_views(coarse, count), rotation.signs, rotation.keys, count, out):
             raise InvalidQuery("the query's coarse view holds NaN or infinity")
         if fitted is None or appearance is None:
             return out[:coarse_size]
-        fitted.write(np.ascontiguousarray(appearance, np.float32).reshape(1, -1), out[None, coarse_size:])
+        fitted.write(appearance, out[None, coarse_size:])
         return out
 
     return make
@@ -148,16 +140,18 @@ class Embedder:
         self._sketcher, self._embed = sketcher, embed
         self._coder = FittedCoder("embed", projection, key)
         self._previous = FittedCoder("embed", projection, previous_key) if previous_key else None
+        usual = self._coder.usual_appearance
+        self._usual = usual[None] if len(usual) else None
 
     def sketch(self, query: Any) -> Packed:
         if self._previous is not None:
             return self.sketch_all([query])
-        packed = self._sketcher.sketch(query)
-        return np.concatenate([packed[:1], self._coder.parts(self._rows([query]))[0], packed[1:]])
+        packed, rows = self._sketches_and_rows([query])
+        return np.concatenate([packed[:1], self._coder.parts(rows)[0], packed[1:]])
 
     def sketch_all(self, queries: Sequence[Any]) -> Packed:
-        packed = self._sketcher.sketch_all(queries)
-        rows, starts = self._rows(queries), query_starts(packed)
+        packed, rows = self._sketches_and_rows(queries)
+        starts = query_starts(packed)
         # A query's first sketch is under the current key, and its last under the previous one.
         places, parts = [starts[:-1] + 1], [self._coder.parts(rows)]
         if self._previous is not None:
@@ -167,6 +161,8 @@ class Embedder:
             packed, np.repeat(np.concatenate(places), 1 + EMBED_WORDS), np.concatenate(parts).ravel()
         )
 
-    def _rows(self, queries: Sequence[Any]) -> Floats:
-        rows = embedded(self._embed, queries)
-        return with_appearances(rows, self._sketcher.featurizer, queries, self._coder.usual_appearance)
+    def _sketches_and_rows(self, queries: Sequence[Any]) -> tuple[Packed, Floats]:
+        """Each row ends with its query's appearance, or with the usual one if it has none."""
+        looks = None if self._usual is None else self._usual.repeat(len(queries), axis=0)
+        packed, rows = self._sketcher.sketch_all(queries, looks), embedded(self._embed, queries)
+        return packed, rows if looks is None else np.concatenate([rows, looks], axis=1)

@@ -17,7 +17,7 @@ from ..parameters import Parameters
 from ..reference import MAX_VIEWS, Floats, Projection, Reference, View
 from ..salt import Rotation
 from ..sketch import WORD, Words
-from ..views import Embed, FittedCoder, as_views, embedded, with_appearances
+from ..views import Embed, FittedCoder, as_views, embedded
 from .bounds import FEWEST, Codes, fit_bounds
 from .projection import fit_appearance, fit_embed
 
@@ -95,10 +95,18 @@ def _appearances(featurizer: Featurizer, queries: Sequence[Any]) -> tuple[Floats
 def _embeddings(featurizer: Featurizer, embed: Embed, usual: Floats, queries: Iterable[Any]) -> Floats:
     batches, remaining = [], iter(queries)
     while batch := list(itertools.islice(remaining, _EMBED_BATCH)):
-        batches.append(with_appearances(embedded(embed, batch), featurizer, batch, usual))
+        batches.append(_with_appearances(embedded(embed, batch), featurizer, batch, usual))
     if len({rows.shape[1] for rows in batches}) > 1 or not all(np.isfinite(rows).all() for rows in batches):
         raise ConfigError("the rows that embed gives must be finite, and all of one length")
     return np.vstack(batches) if batches else np.empty((0, 0), np.float32)
+
+
+def _with_appearances(rows: Floats, featurizer: Featurizer, queries: Sequence[Any], usual: Floats) -> Floats:
+    """Each row, and then its query's appearance, or the `usual` one if it has none."""
+    if not len(usual):
+        return rows
+    found = (featurizer.views(featurizer.decode(query))[1] for query in queries)
+    return np.hstack([rows, np.array([usual if one is None else np.ravel(one) for one in found], np.float32)])
 
 
 def _embed_projection(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import importlib
 import json
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +12,7 @@ from typing import Any, TypeAlias
 
 import click
 
+from .._names import import_named
 from ..config import read_config
 from ..detector import Detector
 from ..errors import ConfigError
@@ -120,13 +120,7 @@ class DetectorChoice:
 
 
 def load_embed(name: str) -> Any:
-    module, _, attribute = name.partition(":")
-    if not attribute.isidentifier() or not all(part.isidentifier() for part in module.split(".")):
-        raise ConfigError(f"--embed is of the form MODULE:NAME, not {name!r}")
-    try:
-        return getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise ConfigError(f"cannot load {name}: {error} (is it on PYTHONPATH?)") from error
+    return import_named(name, "the embed")
 
 
 def without_none(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import sys
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from blacklight import embed_from
+from blacklight._names import import_named, is_importable_name
 from blacklight.errors import BlacklightError
 
 from ..instance import Image, Model
@@ -52,15 +52,11 @@ def _channels_first(images: list[Image]) -> Image:
 def _load(name: str) -> Any:
     if name.lower().endswith(".onnx"):
         return onnx_model(Path(name).read_bytes())
-    module, _, attribute = name.partition(":")
-    if not attribute.isidentifier() or not all(part.isidentifier() for part in module.split(".")):
+    if not is_importable_name(name):
         raise BlacklightError(
             f"a model is an .onnx file or module:name, not {name!r} (pickled models are never opened)"
         )
-    try:
-        return getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise BlacklightError(f"cannot load the model {name}: {error} (is it on PYTHONPATH?)") from error
+    return import_named(name, "the model")
 
 
 def _predictor(classifier: Any) -> Any:
