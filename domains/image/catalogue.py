@@ -9,10 +9,11 @@ from blacklight.errors import ConfigError
 from .adapters import LIBRARY_ATTACKS
 from .adaptive import ADAPTIVE_ATTACKS
 from .attack import Attack
-from .attacks import ATTACKS
+from .attacks import ATTACKS, FURTHER_ATTACKS
 
 GROUPS: Mapping[str, Mapping[str, Attack]] = {
     "all": ATTACKS,
+    "further": FURTHER_ATTACKS,
     "libraries": LIBRARY_ATTACKS,
     "adaptive": ADAPTIVE_ATTACKS,
 }

@@ -15,7 +15,7 @@ from .baselines import BASELINES
 from .catalogue import CATALOGUE, GROUPS, select_attacks
 from .evaluation import DEFAULT_MAX_QUERIES, embed_defence, scenario
 from .task import Task
-from .tasks import TASKS, load_task, own_task
+from .tasks import TASKS, load_task, own_task, with_ensemble
 
 
 @click.command("image")
@@ -34,6 +34,12 @@ from .tasks import TASKS, load_task, own_task
     "--epsilon",
     type=click.FloatRange(0, 1, min_open=True),
     help="The perturbation budget, in each attack's own norm, in place of the paper's.",
+)
+@click.option(
+    "--ensemble",
+    type=click.FloatRange(0, 1, min_open=True),
+    metavar="EPSILON",
+    help="Attack three networks that were adversarially trained at this budget, and not the task's model.",
 )
 @click.option("--model", metavar="FILE.onnx|MODULE:NAME", help="Your own classifier; needs --images.")
 @click.option(
@@ -62,6 +68,7 @@ def command(
     task_name: str | None,
     attacks: tuple[str, ...],
     epsilon: float | None,
+    ensemble: float | None,
     model: str | None,
     images: Path | None,
     size: tuple[int, int] | None,
@@ -79,9 +86,11 @@ def command(
     """
     if not attacks and not false_positives:
         raise click.UsageError("Give --attack NAME (or all), or --false-positives.")
-    if epsilon is not None and math.isnan(epsilon):
-        raise click.UsageError("--epsilon must be a number.")
+    if math.isnan((epsilon or 0) + (ensemble or 0)):
+        raise click.UsageError("--epsilon and --ensemble must be numbers.")
     task = _task(task_name, options.data, model, images, size, grey)
+    if ensemble is not None:
+        task = with_ensemble(task, ensemble)
     if epsilon is not None:
         task = replace(task, budgets=dict.fromkeys(task.budgets, epsilon))
     chosen = options.profiles or options.config or not embed

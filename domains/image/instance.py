@@ -10,6 +10,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from blacklight.errors import ConfigError
+
 #: One image (height, width, channels) or a stack of them, from 0 to 1.
 Image = NDArray[np.float32]
 #: A classifier: a stack of images in, a row of logits (or log-probabilities) for each out.
@@ -28,7 +30,7 @@ class Instance:
     not depend on the image's size: `l2` is the root mean square difference, `linf` the largest difference,
     and `patch` the share of the image that the smallest box around the changed pixels covers. Unless
     `targeted`, any wrong class will do. `initial` is an image within the budget from which a score-based
-    search begins, in place of its own opening.
+    search begins, in place of its own opening. `others` gives images that the attacker has of its own.
     """
 
     source: Image
@@ -39,6 +41,14 @@ class Instance:
     epsilon: float
     targeted: bool = True
     initial: Image | None = None
+    others: Callable[[], NDArray[np.uint8]] | None = None
+
+    def draw(self, count: int, rng: np.random.Generator) -> Image:
+        """Some of the attacker's own images."""
+        if self.others is None:
+            raise ConfigError("this attack needs other images than its source: give the instance `others`")
+        pixels = self.others()
+        return clip(pixels[rng.choice(len(pixels), count, replace=count > len(pixels))] / np.float32(255))
 
     def fooled_by(self, label: int) -> bool:
         return label == self.target if self.targeted else label != self.label

@@ -119,6 +119,13 @@ def _answer(model: Model, images: Image, admitted: list[bool], classes: int) -> 
     return scores
 
 
+def margins(scores: Scores, target: int) -> Scores:
+    """The log-odds of `target` in each row. They go on responding where a probability has saturated."""
+    with np.errstate(invalid="ignore"):
+        odds: Scores = scores[:, target] - np.logaddexp.reduce(np.delete(scores, target, axis=1), axis=1)
+    return odds
+
+
 def log_softmax(logits: NDArray[np.floating]) -> Scores:
     shifted = np.array(logits, dtype=np.float64)
     shifted -= shifted.max(axis=1, keepdims=True)

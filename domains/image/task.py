@@ -67,6 +67,11 @@ class Task:
         return self.more()
 
     @cached_property
+    def _others(self) -> Pixels:
+        """The attacker's own images must not be copies of the benign traffic."""
+        return self.train().images if self.train else self.test.images[:, :, ::-1]
+
+    @cached_property
     def _embed(self) -> Embedding:
         if not hasattr(self.model, "activations"):
             raise BlacklightError(
@@ -96,7 +101,7 @@ class Task:
     def instance(self, pair: tuple[int, int], norm: Norm) -> Instance:
         source, start = (to_floats(self.test.images[index]) for index in pair)
         label, target = (int(self.test.labels[index]) for index in pair)
-        return Instance(source, label, target, start, norm, self.budgets[norm])
+        return Instance(source, label, target, start, norm, self.budgets[norm], others=lambda: self._others)
 
     def _pairs(self, seed: int) -> Iterator[tuple[int, int]]:
         rng, labels = np.random.default_rng(seed), self.test.labels

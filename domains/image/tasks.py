@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from .data.dataset import Pixels, check_pixels
 from .data.pictures import read_folder
 from .instance import Model
 from .models.efficientnet import efficientnet_lite0
+from .models.ensemble import adversarial_ensemble
 from .models.own import as_model
 from .models.resnet import resnet20
 from .models.small_cnn import small_cnn
@@ -70,6 +72,14 @@ def own_task(
     labels = np.concatenate([predict(to_floats(stack)).argmax(axis=1) for stack in stacks])
     name = str(model) if isinstance(model, Path | str) else getattr(model, "__name__", type(model).__name__)
     return Task("custom", predict, name, Dataset(pixels, labels, origin), preset)
+
+
+def with_ensemble(task: Task, epsilon: float) -> Task:
+    """The task with an adversarially trained ensemble as its model."""
+    if task.train is None:
+        raise BlacklightError(f"an ensemble needs training images, and the task {task.name} has none")
+    model = adversarial_ensemble(task.train(), epsilon)
+    return replace(task, model=model, model_name=f"three small CNNs trained against PGD at {epsilon:g}")
 
 
 def _victim(task: str, folder: Path | None) -> tuple[Model, str]:

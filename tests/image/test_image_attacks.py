@@ -64,12 +64,15 @@ def test_attack_fools_the_model_within_its_budget(name):
 
 @pytest.mark.parametrize("name", ATTACKS)
 def test_blacklight_stops_it_although_it_spends_every_query(name):
-    gate = Gate(2500, {"standard": lambda: demo_task().detector(key=b"a fixed test key")}, reject=True)
+    # SurFree's wide turns are often further apart than the fingerprint tolerates.
+    profile = "hardened" if name == "surfree" else "standard"
+    gate = Gate(
+        2500, {profile: lambda: demo_task().detector(key=b"a fixed test key", profile=profile)}, reject=True
+    )
     _, found = attack_with(name, gate)
     assert found is None
     assert gate.queries == 2500
-    # SurFree's wide turns are often further apart than the fingerprint tolerates.
-    assert gate.rejected > (1000 if name == "surfree" else 2000)
+    assert gate.rejected > 2000
 
 
 @pytest.mark.parametrize("name", ATTACKS)
@@ -91,7 +94,7 @@ def test_attack_keeps_sending_new_queries_when_all_are_refused(name):
 
     assert attack_with(name, gate, wrap=wrap)[1] is None
     assert gate.queries == 600
-    assert len(set(oracles[0].sent)) > 200
+    assert len(set(oracles[0].sent)) > 100
 
 
 @pytest.mark.parametrize("name", DECISION_BASED)

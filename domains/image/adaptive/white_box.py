@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from blacklight.errors import ConfigError
 
+from ..attacks.adam import Adam
 from ..attacks.sampling import stack_sizes
 from ..instance import Image, Instance, Model, clip, unit
 from ..oracle import log_softmax
@@ -76,13 +76,12 @@ def carlini_wagner(slope_at: Gradient, instance: Instance) -> Iterator[Image]:
     """Adam in tanh space, on the margin plus the squared distance, with one fixed weight between them."""
     hidden = np.arctanh((2 * instance.source - 1) * 0.999)
     image = instance.source
-    slope, mean, square = np.zeros((3, *image.shape), dtype=np.float32)
-    for count in itertools.count(1):
+    slope, adam = np.zeros_like(image), Adam(_CW_RATE)
+    while True:
         if (fresh := slope_at(image)) is not None:
             slope = fresh
         pull = (slope + 2 * _CW_DISTANCE_WEIGHT * (image - instance.source)) * (1 - np.tanh(hidden) ** 2) / 2
-        mean, square = 0.9 * mean + 0.1 * pull, 0.999 * square + 0.001 * pull**2
-        hidden -= _CW_RATE * mean / (1 - 0.9**count) / (np.sqrt(square / (1 - 0.999**count)) + 1e-8)
+        hidden -= adam.step(pull)
         image = project(instance, (np.tanh(hidden) + 1) / 2)
         yield image
 

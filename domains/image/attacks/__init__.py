@@ -1,16 +1,21 @@
-"""The attacks, by name. All are targeted, use only NumPy, and carry on after a refusal."""
+"""The attacks, by name. All carry on after a refusal."""
 
 from ..attack import Attack
+from .autozoom import AutoZoom
 from .boundary import Boundary
+from .certifiable import Certifiable
+from .cgba import Cgba
 from .eco import Eco
 from .hsja import HopSkipJump
 from .nes import Nes
 from .nes_label import NesLabelOnly
 from .policy import PolicyDriven
 from .qeba import Qeba
-from .sparse_rs import SparseRs
+from .rays import RayS
+from .sparse_rs import SparseRs, UniversalPatch
 from .square import Square
 from .surfree import SurFree
+from .transfer import Transfer
 
 ATTACKS: dict[str, Attack] = {
     "nes": Attack(Nes(), "linf"),
@@ -23,4 +28,13 @@ ATTACKS: dict[str, Attack] = {
     "policy": Attack(PolicyDriven(), "l2"),
     "sparse-rs": Attack(SparseRs(), "patch"),
     "square": Attack(Square(), "linf"),
+}
+# These have their authors' goals.
+FURTHER_ATTACKS: dict[str, Attack] = {
+    "autozoom": Attack(AutoZoom(), "linf"),
+    "cgba": Attack(Cgba(), "l2"),
+    "rays": Attack(RayS(), "linf", targeted=False),
+    "certifiable": Attack(Certifiable(), "l2", targeted=False),
+    "universal-patch": Attack(UniversalPatch(), "patch"),
+    "transfer": Attack(Transfer(), "linf", targeted=False),
 }

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..instance import Image, Instance, clip, length
-from ..oracle import Oracle
+from ..oracle import Oracle, margins
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,11 @@ class DisguisedNes(ABC):
             strength = min(max(strength * math.exp(0.2 * (1 - answered.mean() - self.refusals)), least), most)
             if not answered.any():
                 continue
-            # The margin goes on responding where a probability has saturated.
-            rivals = np.delete(scores[answered], instance.target, axis=1)
-            margins = scores[answered, instance.target] - np.logaddexp.reduce(rivals, axis=1)
-            usual = margins.mean() if usual is None else usual
-            gradient *= 1 - len(margins) / self.memory
-            gradient += np.tensordot((margins - usual).astype(np.float32), noise[answered], axes=1)
-            usual += (margins.mean() - usual) * min(1, len(margins) / 64)
+            odds = margins(scores[answered], instance.target)
+            usual = odds.mean() if usual is None else usual
+            gradient *= 1 - len(odds) / self.memory
+            gradient += np.tensordot((odds - usual).astype(np.float32), noise[answered], axes=1)
+            usual += (odds.mean() - usual) * min(1, len(odds) / 64)
             image = within_budget(image + self.step * gradient / (np.abs(gradient).mean() + 1e-12), instance)
             yield image
 

@@ -21,8 +21,7 @@ class Eco:
     """Choose which blocks sit at +epsilon and which at -epsilon, by lazy greedy insertion and deletion.
 
     Blocks are taken `batch` at a time, start at about an eighth of the image's side, and are split in four
-    after each pass. A refused flip counts as useless. The paper's closing comparison of a set with its
-    complement is left out.
+    after each pass. A refused flip counts as useless. Only a flip that lowers the loss is made.
     """
 
     batch: int = 64

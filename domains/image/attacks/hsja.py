@@ -15,13 +15,14 @@ from .bisection import bisect
 from .sampling import gaussian, normalise, stack_sizes
 
 _MAX_HALVINGS = 20
+_FIRST_RADIUS = 0.1
 
 
 @dataclass(frozen=True)
 class HopSkipJump:
     """Estimate the boundary's normal from the labels of small probes, step along it, and bisect back.
 
-    Round t sends `samples` times sqrt(t) probes at `probe_scale` times the paper's radius. Refused probes
+    Round t sends `samples` times sqrt(t) probes at `probe_scale` times the authors' radius. Refused probes
     are left out of the estimate, and a refused step is halved like one that crossed the boundary. The
     bisection stops at a millionth of the distance, which is as fine as float32 resolves.
     """
@@ -33,14 +34,14 @@ class HopSkipJump:
     def __call__(self, oracle: Oracle, instance: Instance, rng: np.random.Generator) -> Iterator[Image]:
         image = self.to_boundary(oracle, instance, instance.start)
         yield image
+        radius = _FIRST_RADIUS
         for iteration in itertools.count(1):
-            distance = length(image - instance.source)
             count = min(int(self.samples * math.sqrt(iteration)), self.max_samples)
-            radius = self.probe_scale * distance * math.sqrt(image.size) * self.tolerance(image)
-            normal = self.normal(oracle, instance, image, radius, count, rng)
-            if normal is None:
-                continue
-            stepped = self.advance(oracle, instance, image, normal, distance / math.sqrt(iteration))
+            normal = self.normal(oracle, instance, image, self.probe_scale * radius, count, rng)
+            step = length(image - instance.source) / math.sqrt(iteration)
+            stepped = None if normal is None else self.advance(oracle, instance, image, normal, step)
+            overshot = image if stepped is None else stepped
+            radius = length(overshot - instance.source) * math.sqrt(image.size) * self.tolerance(image)
             if stepped is not None:
                 image = self.to_boundary(oracle, instance, stepped)
                 yield image

@@ -24,8 +24,8 @@ class NesLabelOnly:
     """
 
     sigma: float = 0.001
-    jitter: float = 0.001
-    samples: int = 50
+    jitter: float = 0.002
+    samples: int = 100
     copies: int = 1
     step: float = 0.01
     min_step: float = 1e-4

@@ -13,7 +13,7 @@ from ..oracle import Oracle
 from .bisection import bisect
 from .oars import Following, Spread, decoy
 from .sampling import gaussian
-from .surfree import SurFree
+from .surfree import SurFree, on_circle
 
 _MAX_NOISE = 0.3
 
@@ -27,7 +27,8 @@ class OarsSurFree(SurFree):
     """
 
     steepest: float = math.radians(80)
-    tries: int = 1
+    decay: float = 0.98
+    block: int | None = 8
     refinements: int = 0
     patience: int = 200
 
@@ -52,7 +53,7 @@ class OarsSurFree(SurFree):
             Spread(self.min_angle, self.steepest),
             replace(instance, source=decoy(instance.source)),
         )
-        spread.search(oracle, lambda angle: self.on_circle(trial, decoy(image), decoy(direction()), angle))
+        spread.search(oracle, lambda angle: on_circle(trial, decoy(image), decoy(direction()), angle))
         oracle, widest, failures = Following(oracle, spread), self.max_angle, 0
         while failures < self.patience:
             widest = max(widest, spread.size)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,11 +17,17 @@ class Qeba(HopSkipJump):
     """HopSkipJump with probes drawn at a low resolution and enlarged.
 
     This is the spatial variant; the DCT and PCA ones are left out. Each side is reduced by `reduction`, as
-    in the paper, but not below `min_side`, so that small images keep a useful subspace.
+    in the paper, but not below `min_side`, so that small images keep a useful subspace. Every round has the
+    same number of probes, at `gamma` times the distance to the source.
     """
 
+    max_samples: int = 100
     reduction: int = 4
     min_side: int = 16
+    gamma: float = 0.01
+
+    def tolerance(self, image: Image) -> float:
+        return self.gamma / math.sqrt(image.size)
 
     def directions(self, rng: np.random.Generator, count: int, image: Image) -> Image:
         height, width, channels = image.shape

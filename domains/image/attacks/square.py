@@ -13,30 +13,33 @@ import numpy as np
 from ..instance import Image, Instance, clip
 from ..oracle import Oracle
 
-# The paper's schedule for 10,000 queries: the share of pixels that change is halved after each of these.
+# In a schedule for 10,000 queries, the share of pixels that change is halved after each of these.
 _HALVINGS = (10, 50, 200, 500, 1000, 2000, 4000, 6000, 8000)
+_TARGETED_SCHEDULE = 100_000
 _MAX_DRAWS = 10
 
 
-def scheduled_share(initial: float, iteration: int) -> float:
-    return initial / (1 << bisect.bisect_left(_HALVINGS, iteration))
+def scheduled_share(initial: float, iteration: int, schedule: int = 10_000) -> float:
+    return initial / (1 << bisect.bisect_left(_HALVINGS, iteration * 10_000 // schedule))
 
 
 @dataclass(frozen=True)
 class Square:
     """Random search: start from vertical stripes, recolour one square at a time, keep what lowers the loss.
 
-    A refused proposal is dropped like one that did not help. The schedule is not rescaled to the query cap.
+    A refused proposal is dropped like one that did not help. Whatever the query cap, the squares shrink on
+    the authors' schedules: from `share` over 10,000 queries, or from `targeted_share` over 100,000.
     """
 
     share: float = 0.05
+    targeted_share: float = 0.01
 
     def __call__(self, oracle: Oracle, instance: Instance, rng: np.random.Generator) -> Iterator[Image]:
         image = self.stripes(instance, rng) if instance.initial is None else instance.initial
         best = float(np.nan_to_num(oracle.loss(image, instance.target), nan=math.inf))
         yield image
         for iteration in itertools.count():
-            proposal = self.propose(instance, image, self.side(image, iteration), rng)
+            proposal = self.propose(instance, image, self.side(image, iteration, instance.targeted), rng)
             loss = oracle.loss(proposal, instance.target)
             if loss < best:
                 image, best = proposal, loss
@@ -46,9 +49,12 @@ class Square:
         signs = rng.choice((-1, 1), instance.source.shape[1:])
         return clip(instance.source + instance.epsilon * signs)
 
-    def side(self, image: Image, iteration: int) -> int:
+    def side(self, image: Image, iteration: int, targeted: bool = False) -> int:
         height, width, _ = image.shape
-        side = round(math.sqrt(scheduled_share(self.share, iteration) * height * width))
+        share = scheduled_share(self.share, iteration)
+        if targeted:
+            share = scheduled_share(self.targeted_share, iteration, _TARGETED_SCHEDULE)
+        side = round(math.sqrt(share * height * width))
         return max(1, min(side, height, width))
 
     def propose(self, instance: Instance, image: Image, side: int, rng: np.random.Generator) -> Image:

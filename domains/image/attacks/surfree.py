@@ -14,7 +14,8 @@ from ..oracle import Oracle
 from .bisection import bisect
 from .sampling import block_dct, transform
 
-_BLOCK = 8
+# An angle is refined until the distances on its two sides differ by this share.
+_PRECISION = 0.01
 
 
 @dataclass(frozen=True)
@@ -22,16 +23,17 @@ class SurFree:
     """Walk along circles through the source and the current point, each in a new random plane.
 
     Every point of such a circle is nearer the source, so the attack looks for the widest angle that is still
-    adversarial. A refusal counts as the wrong side. Simplified: no quadratic interpolation, and a new
-    direction is orthogonal to the last `memory` ones, not the last 100.
+    adversarial. A refusal counts as the wrong side. A new direction is orthogonal to the last `memory`
+    ones, and lies in the lower half of the frequencies of the whole image, or of each `block` of pixels.
     """
 
     max_angle: float = math.radians(30)
     min_angle: float = math.radians(0.5)
-    decay: float = 0.98
-    tries: int = 3
-    refinements: int = 5
+    decay: float = 0.95
+    tries: int = 1
+    refinements: int = 7
     memory: int = 10
+    block: int | None = None
 
     def __call__(self, oracle: Oracle, instance: Instance, rng: np.random.Generator) -> Iterator[Image]:
         image = self.to_boundary(oracle, instance, instance.start)
@@ -52,10 +54,11 @@ class SurFree:
         return bisect(oracle, instance, adversarial, 1e-3)
 
     def amplitudes(self, source: Image) -> Image:
-        """Weights for the lower half of each block's frequencies, which follow the source's own."""
+        """Weights for the lower half of the frequencies, which follow the source's own."""
         height, width, _ = source.shape
-        spectrum = transform(source, block_dct(height, _BLOCK), block_dct(width, _BLOCK))
-        low = np.add.outer(np.arange(height) % _BLOCK, np.arange(width) % _BLOCK) < _BLOCK
+        down, across = self.block or height, self.block or width
+        spectrum = transform(source, block_dct(height, down), block_dct(width, across))
+        low = np.add.outer(np.arange(height) % down / down, np.arange(width) % across / across) < 1
         # The floor lets the attack into blocks where the source is flat, such as MNIST's background.
         amplitudes: Image = np.tanh(np.abs(spectrum)).clip(min=0.02) * low[..., None]
         return amplitudes
@@ -63,15 +66,11 @@ class SurFree:
     def direction(self, amplitudes: Image, avoid: Iterable[Image], rng: np.random.Generator) -> Image:
         height, width, _ = amplitudes.shape
         spectrum = amplitudes * rng.integers(-1, 2, amplitudes.shape, dtype=np.int8)
-        direction = transform(spectrum, block_dct(height, _BLOCK).T, block_dct(width, _BLOCK).T)
+        down, across = (block_dct(side, self.block or side).T for side in (height, width))
+        direction = transform(spectrum, down, across)
         for other in avoid:
             direction -= np.vdot(direction, other) * other
         return unit(direction)
-
-    def on_circle(self, instance: Instance, image: Image, direction: Image, angle: float) -> Image:
-        offset = image - instance.source
-        turned = math.cos(angle) * offset + math.sin(angle) * length(offset) * direction
-        return clip(instance.source + math.cos(angle) * turned)
 
     def search_circle(
         self, oracle: Oracle, instance: Instance, image: Image, direction: Image, widest: float
@@ -79,17 +78,28 @@ class SurFree:
         """An adversarial point of the circle, or None when no angle tried gave one."""
         notch = widest / self.tries
         for angle in (sign * notch * count for count in range(self.tries, 0, -1) for sign in (1, -1)):
-            best = self.on_circle(instance, image, direction, angle)
+            best = on_circle(instance, image, direction, angle)
             if oracle.label(best) == instance.target:
                 break
         else:
             return None
-        beyond = angle + math.copysign(notch, angle)
+        beyond, is_bracketed = angle + math.copysign(notch, angle), abs(angle) + notch / 2 < widest
         for _ in range(self.refinements):
-            middle = (angle + beyond) / 2
-            point = self.on_circle(instance, image, direction, middle)
-            if oracle.label(point) == instance.target:
-                angle, best = middle, point
-            else:
-                beyond = middle
+            if is_bracketed and math.cos(angle) - math.cos(beyond) <= _PRECISION:
+                break
+            trial = (angle + beyond) / 2 if is_bracketed else beyond
+            point = on_circle(instance, image, direction, trial)
+            if oracle.label(point) != instance.target:
+                beyond, is_bracketed = trial, True
+                continue
+            angle, best = trial, point
+            if not is_bracketed:
+                beyond = math.copysign(min(abs(angle) + notch, math.pi / 2), angle)
         return best
+
+
+def on_circle(instance: Instance, image: Image, direction: Image, angle: float) -> Image:
+    """A point of the circle that has the source and `image` at the ends of a diameter."""
+    offset = image - instance.source
+    turned = math.cos(angle) * offset + math.sin(angle) * length(offset) * direction
+    return clip(instance.source + math.cos(angle) * turned)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..instance import Image, Instance, clip, length
-from ..oracle import REJECTED, Oracle
+from ..oracle import REJECTED, Oracle, margins
 from .disguised_nes import within_budget
 from .disguises import Tint, band_noise, warp
 
@@ -71,10 +71,9 @@ class TintedNes(_Tinted):
             strength = self.adapted(strength, answered.mean())
             if not answered.any():
                 continue
-            rivals = np.delete(scores[answered], instance.target, axis=1)
-            margins = scores[answered, instance.target] - np.logaddexp.reduce(rivals, axis=1)
-            gradient *= 1 - len(margins) / self.memory
-            gradient += np.tensordot(baseline.surprise(draws[answered], margins), noise[answered], axes=1)
+            odds = margins(scores[answered], instance.target)
+            gradient *= 1 - len(odds) / self.memory
+            gradient += np.tensordot(baseline.surprise(draws[answered], odds), noise[answered], axes=1)
             step = self.step * math.sqrt(answered.mean()) / (np.abs(gradient).mean() + 1e-12)
             image = within_budget(image + step * gradient, instance)
             yield image
