@@ -11,9 +11,11 @@ from typing import Any
 
 import click
 
-from blacklight import ConfigError, Detector
+from blacklight import Detector
+from blacklight._names import import_named
 from blacklight.cli.evaluation_options import EvaluationOptions, evaluation_options
 
+from .baselines import BASELINES
 from .catalogue import ATTACKS, GROUPS
 from .evaluation import choose_reviews, text_scenarios
 from .resources import Resources
@@ -40,6 +42,13 @@ from .tasks import TASKS
 @click.option("--packaged", is_flag=True, help="Use stand-ins for synonyms, stop words and tagger.")
 @click.option("--encoder", help="The sentence encoder's folder or hub name; MiniLM by default.")
 @click.option("--false-positives", is_flag=True, help="Attack nothing; check every review under 5 keys.")
+@click.option(
+    "--baseline",
+    "baselines",
+    type=click.Choice(list(BASELINES)),
+    multiple=True,
+    help="Compare with the paper's fingerprint of word embeddings.",
+)
 @evaluation_options
 def command(
     task: str,
@@ -51,10 +60,12 @@ def command(
     packaged: bool,
     encoder: str | None,
     false_positives: bool,
+    baselines: tuple[str, ...],
     options: EvaluationOptions,
 ) -> None:
     """Attack a text classifier, with and without Blacklight."""
     defences = options.defences(functools.partial(Detector, "text"))
+    defences |= {name: BASELINES[name](options.data) for name in baselines}
     texts = choose_reviews(reviews, options.data, task)
     if false_positives:
         options.false_positives(task, defences, [review.text for review in texts])
@@ -77,12 +88,6 @@ def command(
 
 
 def _import_recipe(reference: str) -> Any:
-    module, _, name = reference.partition(":")
-    if not module or not name:
-        raise click.BadParameter("write it as MODULE:NAME", param_hint="--recipe")
     # Before the user's module can import TextAttack the plain way, which downloads.
     importlib.import_module(".bridge", __package__)
-    try:
-        return getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError) as error:
-        raise ConfigError(f"the recipe {reference} could not be imported: {error}") from error
+    return import_named(reference, "the recipe")

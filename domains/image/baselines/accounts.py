@@ -72,6 +72,6 @@ def as_floats(queries: Any) -> Image:
 
 def calibration_images(task: Task, data: Path | None) -> Dataset:
     """The task's training images. A task without any is calibrated on its own traffic, which flatters it."""
-    if task.name in TASKS and (data is not None or task.name == "mnist"):
+    if task.name in TASKS and task.name != "imagenet" and (data is not None or task.name == "mnist"):
         return load_dataset(task.name, "train", data)
     return task.test
