@@ -13,7 +13,7 @@ from ..errors import BlacklightError
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "scan", "calibrate", "evaluate", "serve", "warm")
+_COMMANDS = ("demo", "scan", "calibrate", "evaluate", "data", "serve", "warm")
 
 
 class _Commands(click.Group):

@@ -15,7 +15,6 @@ import click
 from .._names import import_named
 from ..config import read_config
 from ..detector import Detector
-from ..errors import ConfigError
 from ..parameters import overridden
 from ..registry import featurizer_names, get_featurizer, get_preset, presets
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ConfigError
+from .data_folder import DataPart
 from .defence import DefenceFactory, Queries
 from .gate import Gate
 from .pace import Junk
@@ -33,9 +34,25 @@ class Instance:
 class Scenario:
     """One attack on one task, against one or more defences.
 
-    `run(instance, gate, seed)` must depend on nothing but its arguments and the gate's answers. `settings`
-    holds whatever else decides the result, as JSON values; `notes` describe the set-up to a reader.
-    `junk(count, rng)` makes queries that are like no other, for a patient attacker to send between its own.
+    Attributes:
+        run: `run(instance, gate, seed)` shows every query to `gate.admit`, asks the model only about those
+            admitted, and says whether it won. It must depend on nothing but its arguments and the gate's
+            answers. If it lets `BudgetExhausted` escape, the run is lost.
+        benign: Honest queries, for the history and to mix in.
+        defences: For each name, a function from a key to a defence.
+        settings: Whatever else decides the result, as JSON values. A resume file refuses other settings.
+        notes: Describe the set-up to a reader.
+        junk: `junk(count, rng)` makes queries that are like no other, for a patient attacker to send between
+            its own.
+
+    Example:
+        >>> text = "a slow and thoughtful film about two old friends on a train"
+        >>> def run(instance, gate, seed):
+        ...     return all(gate.admit([f"{instance.data} {number}" for number in range(10)]))
+        >>> defences = {"standard": lambda key: Detector("text", key=key)}
+        >>> scenario = Scenario("toy", "suffixes", run, [Instance("first", text)], ["hello"], defences, 10)
+        >>> evaluate(scenario, progress=False)[0].row()["success_defended"]
+        0.0
     """
 
     task: str
@@ -62,8 +79,16 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Domain:
-    """The object behind an entry point in the group `blacklight.domains`."""
+    """The object behind an entry point in the group `blacklight.domains`.
+
+    Attributes:
+        command: Becomes `blacklight evaluate NAME`. Decorate it with
+            `blacklight.cli.evaluation_options.evaluation_options` for the shared options.
+        demo: Makes the domain's part of `blacklight demo`.
+        data: What `blacklight data` builds for it.
+    """
 
     name: str
     command: click.Command
     demo: Callable[[], Scenario | Sequence[Scenario]] | None = None
+    data: Sequence[DataPart] = ()

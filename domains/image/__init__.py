@@ -5,6 +5,7 @@ from blacklight.evaluation import Domain
 from .adapters import art_classifier, foolbox_model
 from .attack import Attack
 from .command import command as _command
+from .data.parts import PARTS as _PARTS
 from .demo import demo_scenarios as _demo
 from .evaluation import evaluate_image
 from .instance import Instance
@@ -12,7 +13,7 @@ from .oracle import REJECTED, GuardedOracle, Oracle
 from .task import Task
 from .tasks import load_task, own_task
 
-DOMAIN = Domain(name="image", command=_command, demo=_demo)
+DOMAIN = Domain(name="image", command=_command, demo=_demo, data=_PARTS)
 
 __all__ = [
     "DOMAIN",

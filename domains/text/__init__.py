@@ -1,4 +1,4 @@
-"""Attacks on text classifiers, and their evaluation. See docs/text-evaluation.md."""
+"""Attacks on text classifiers, and their evaluation."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from blacklight.evaluation import Domain
 from .command import command as _command
 from .demo import demo as _demo
 from .evaluation import evaluate_text
+from .parts import PARTS as _PARTS
 from .resources import Resources
 from .reviews import Review, held_out_reviews, held_out_sentences, load_reviews
 from .victims import load_victim
@@ -33,7 +34,7 @@ __all__ = [
     "recipes",
 ]
 
-DOMAIN = Domain(name="text", command=_command, demo=_demo)
+DOMAIN = Domain(name="text", command=_command, demo=_demo, data=_PARTS)
 
 # These load TextAttack and torch, so they wait until they are asked for.
 _LAZY = {"BlacklightWrapper": ".bridge.wrapper", "HardLabelSearch": ".bridge.hardlabel"}

@@ -25,8 +25,9 @@ def read_neighbour_lists(path: Path) -> Synonyms:
     """From gzipped JSON Lines with the fields `word` and `neighbours`."""
     if not path.exists():
         raise ConfigError(
-            f"{path} is missing from the data folder. Name a folder of reviews alone with reviews= "
-            "(--reviews), or take stand-ins with Resources(packaged=True) (--packaged)."
+            f"{path} is missing from the data folder. Build it with blacklight data, name a folder of "
+            "reviews alone with reviews= (--reviews), or take stand-ins with Resources(packaged=True) "
+            "(--packaged)."
         )
     try:
         with gzip.open(path, "rt", encoding="utf-8") as file:
@@ -41,8 +42,7 @@ def read_vector_folder(folder: Path) -> Synonyms:
     """From the `paragramcf` folder that TextAttack downloads."""
     vectors = np.load(folder / "paragram.npy")
     nearest = np.load(folder / "nn.npy", mmap_mode="r")
-    with (folder / "wordlist.pickle").open("rb") as file:
-        rows: dict[str, int] = _PlainDataUnpickler(file).load()
+    rows = read_word_rows(folder)
     words = {row: word for word, row in rows.items()}
 
     @functools.cache
@@ -55,6 +55,14 @@ def read_vector_folder(folder: Path) -> Synonyms:
         return [words[row] for row in close.tolist() if words.get(row, "").isalpha()]
 
     return synonyms
+
+
+def read_word_rows(folder: Path) -> dict[str, int]:
+    with (folder / "wordlist.pickle").open("rb") as file:
+        try:
+            return dict(_PlainDataUnpickler(file).load())
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise ConfigError(f"the downloaded word list is damaged: {error}") from error
 
 
 class _PlainDataUnpickler(pickle.Unpickler):

@@ -13,10 +13,12 @@ from blacklight.errors import BlacklightError
 
 from .archives import read_arrays
 from .dataset import Dataset, Pixels
+from .gtsrb import read_gtsrb
+from .imagenet import read_imagenet
 from .pictures import read_labelled_zip
 from .standard_files import read_cifar10, read_mnist
 
-_STANDARD = {"mnist": read_mnist, "cifar10": read_cifar10}
+_STANDARD = {"mnist": read_mnist, "cifar10": read_cifar10, "gtsrb": read_gtsrb, "imagenet": read_imagenet}
 _PACKAGED_TEST_IMAGES = 1000
 
 
@@ -25,7 +27,7 @@ def load_dataset(task: str, split: str, folder: Path | None) -> Dataset:
     if folder is None:
         if task == "mnist":
             return packaged_mnist(split)
-        raise BlacklightError(f"the {task} task needs a data folder (--data); only mnist runs without one")
+        raise BlacklightError(f"the {task} task needs a data folder (--data), which blacklight data builds")
     name = "imagenet-sample.zip" if task == "imagenet" else f"{task}-{split}.npz"
     for path in (folder / "images" / name, folder / name):
         if path.is_file():
@@ -33,7 +35,7 @@ def load_dataset(task: str, split: str, folder: Path | None) -> Dataset:
     if task in _STANDARD and (dataset := _STANDARD[task](folder, split)):
         return dataset
     other = f", nor the standard {task} files" if task in _STANDARD else ""
-    raise BlacklightError(f"{folder} does not hold images/{name}{other}")
+    raise BlacklightError(f"{folder} does not hold images/{name}{other}: see blacklight data")
 
 
 def packaged_mnist(split: str) -> Dataset:
