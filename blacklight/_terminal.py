@@ -20,7 +20,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def width_of(file: TextIO | None) -> int:
+def _width_of(file: TextIO | None) -> int:
     console = Console(file=file)
     return console.width if console.is_terminal or console.is_jupyter else _UNLIMITED_WIDTH
 
@@ -34,7 +34,7 @@ def print_rows(
         table.add_column(Text(header), overflow="fold")
     for row in rows:
         table.add_row(*(Text(cell) for cell in row))
-    console = Console(file=file, width=width_of(file))
+    console = Console(file=file, width=_width_of(file))
     if title:
         console.print(Text(title, style="bold"), soft_wrap=True)
     console.print(table)

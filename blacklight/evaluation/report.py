@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
 
-from .._terminal import print_rows, printable, width_of
+from .._terminal import print_rows, printable
 from .metrics import Result
 
-_WIDE = 105
 _HEADERS = (
-    "attack",
-    "n, cap",
-    "detected",
-    "coverage",
+    "defence",
+    "attack\nwon",
+    "chance of a win,\n95% interval",
+    "runs\ndetected",
     "first flag\nat query",
-    "success\nundefended",
-    "success\ndefended",
-    "queries\nto win",
-    "false\npositives",
+    "attack\nqueries\nflagged",
+    "honest\nqueries\nflagged",
 )
 
 
@@ -30,50 +28,49 @@ def write_json_lines(results: Iterable[Result], file: TextIO | None = None) -> N
 
 
 def print_table(results: Sequence[Result], file: TextIO | None = None) -> None:
-    """One table per task: each metric above its 95% interval, and then the notes on the set-up."""
-    for task in dict.fromkeys(result.task for result in results):
-        rows = [result.row() for result in results if result.task == task]
-        cells, title = [_cells(row) for row in rows], f"{printable(task)}, with 95% intervals"
-        if width_of(file) >= _WIDE:
-            print_rows(_HEADERS, cells, title=title, file=file)
+    """A table for each attack, with a line for each defence, and then the notes on the set-up."""
+    rows, file = [result.row() for result in results], file or sys.stdout
+    for _, group in itertools.groupby(rows, lambda row: (row["task"], row["attack"], row["settings"])):
+        first, *others = group
+        title = (
+            f"{first['attack']} on {first['task']}: {first['instances']:,} "
+            f"{'run' if first['instances'] == 1 else 'runs'} of up to {first['max_queries']:,} queries"
+        )
+        lines = [["none", *_wins(first, "success_undefended")], *map(_defence_cells, (first, *others))]
+        print_rows(_HEADERS, lines, title=printable(title), file=file)
+        if first["queries_undefended"] is None:
+            print("The attack never won undefended, so its losses say nothing for a defence.\n", file=file)
         else:
-            # Turned on its side, two results at a time, the table fits without breaking its numbers.
-            for start in range(0, len(cells), 2):
-                top, *lines = zip(_HEADERS, *cells[start : start + 2], strict=True)
-                body = [
-                    (name.replace("\n", " "), *(c.replace("\n", ", ") for c in rest)) for name, *rest in lines
-                ]
-                print_rows(top, body, title=title, file=file)
-        for note in dict.fromkeys(note for row in rows for note in _notes(row)):
-            print(f"- {printable(note)}", file=file or sys.stdout)
-        print(file=file or sys.stdout)
+            print(
+                f"Undefended, a win took {first['queries_undefended']:,.0f} queries on average.\n", file=file
+            )
+    if rows:
+        print("- Flags are counted in the undefended runs, while each defence only watches.", file=file)
+    for note in dict.fromkeys(note for row in rows for note in _notes(row)):
+        print(f"- {printable(note)}", file=file)
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
-    def cell(name: str, show: Callable[[float], str], unit: str = "") -> str:
-        if row[name] is None:
-            return "-"
-        interval = "-".join(map(show, row[f"{name}_ci"] or ()))
-        return f"{show(row[name])}{unit}\n{interval}".rstrip()
+def _count(row: dict[str, Any], rate: str) -> str:
+    return f"{round(row[rate] * row[f'{rate}_n']):,} of {row[f'{rate}_n']:,}"
 
-    def percent(name: str, digits: int) -> str:
-        return cell(name, lambda rate: f"{100 * rate:.{digits}f}", "%")
 
-    coverage, defended = percent("coverage", 1), percent("success_defended", 0)
-    if row["coverage_ceiling"] is not None:
-        coverage += f"\nmax {row['coverage_ceiling']:.1%}"
-    if won := row["success_defended_among_won_n"]:
-        defended += f"\n{round(row['success_defended_among_won'] * won)} of {won} won"
+def _wins(row: dict[str, Any], rate: str) -> list[str]:
+    if row[rate] is None:
+        return ["not run", ""]
+    return [_count(row, rate), "{:.0%} to {:.0%}".format(*row[f"{rate}_ci"])]
+
+
+def _defence_cells(row: dict[str, Any]) -> list[str]:
+    def cell(name: str, form: str, otherwise: str) -> str:
+        return otherwise if row[name] is None else format(row[name], form)
+
     return [
-        f"{printable(row['attack'])}\n{printable(row['defence'])}",
-        f"{row['instances']}\n{row['max_queries']:,}",
-        percent("detection_rate", 0),
-        coverage,
-        cell("queries_to_detection", "{:.1f}".format),
-        percent("success_undefended", 0),
-        defended,
-        cell("queries_undefended", "{:.0f}".format),
-        percent("false_positive_rate", 2),
+        printable(row["defence"]),
+        *_wins(row, "success_defended"),
+        _count(row, "detection_rate"),
+        cell("queries_to_detection", ",.1f", "never"),
+        cell("coverage", ".1%", "no query"),
+        cell("false_positive_rate", ".2%", "no query"),
     ]
 
 
@@ -84,6 +81,12 @@ def _notes(row: dict[str, Any]) -> list[str]:
     name = f"{row['attack']} against {row['defence']}"
     if wins := row["first_query_wins"]:
         notes.append(f"{name}: the very first query, which no history can refuse, won {wins} of the runs.")
+    if (after := row["success_defended"]) is not None and row["success_defended_among_won_n"]:
+        lucky = round(after * row["instances"]) - round(
+            row["success_defended_among_won"] * row["success_defended_among_won_n"]
+        )
+        if lucky:
+            notes.append(f"{name}: {lucky} of the wins were in runs that the attack lost undefended.")
     if refused := row["first_query_refused"]:
         notes.append(
             f"{name}: the very first query was refused, as a false positive, in {refused} of the runs."

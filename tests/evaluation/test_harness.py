@@ -210,7 +210,9 @@ def test_a_narrow_terminal_breaks_no_number(monkeypatch, capsys):
     monkeypatch.setenv("COLUMNS", "80")
     monkeypatch.setenv("FORCE_COLOR", "1")
     print_table(run(scenario(defences=dict.fromkeys("abc", FirstWord))))
-    assert capsys.readouterr().out.count("82.5%, 75.0-90.0") == 3
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert "none 2 of 2 34% to 100%" in lines
+    assert all(f"{name} 0 of 2 0% to 66% 2 of 2 2.0 82.5% 0.00%" in lines for name in "abc")
 
 
 def test_resume_after_an_interruption(tmp_path):
