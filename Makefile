@@ -2,7 +2,7 @@ PYTHON ?= python3
 PIP = -m pip install --quiet --disable-pip-version-check
 SERVERS ?= .venv-servers
 
-.PHONY: demo test test-servers lint
+.PHONY: demo test test-servers lint docs
 
 demo: .venv-demo/ready
 	.venv-demo/bin/blacklight demo
@@ -18,6 +18,10 @@ lint: .venv/ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy --strict blacklight featurizers domains
+
+docs: .venv/ready
+	.venv/bin/python docs/generate_api.py > docs/api.md
+	.venv/bin/python benchmarks/page.py benchmarks/results > docs/results.md
 
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

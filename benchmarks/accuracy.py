@@ -1,6 +1,8 @@
-"""False positives of both profiles, and how many edited queries the standard one flags. Means of 5 keys.
+"""False positives of both profiles and the baselines, and how many edited queries the standard profile flags.
 
-python benchmarks/accuracy.py DATA
+    python benchmarks/accuracy.py DATA
+
+Rates are means of 5 keys. Video is left out unless DATA has images/video-frames.zip, with a folder per clip.
 """
 
 import sys
@@ -12,6 +14,9 @@ import traffic
 
 from blacklight import Detector, get_featurizer
 from blacklight.evaluation import measure_false_positives
+from blacklight_domains.image import load_task
+from blacklight_domains.image.baselines import BASELINES
+from blacklight_domains.text.baselines import paper_fingerprint
 
 KEYS = 5
 
@@ -30,6 +35,15 @@ def streams(data):
     reviews, glove = traffic.test_reviews(data), get_featurizer("text", vectors=data / traffic.GLOVE)
     yield "imdb", partial(preset, "imdb"), reviews
     yield "imdb with GloVe", lambda key, **overrides: Detector(glove, key=key, **overrides), reviews
+
+
+def baselines(name, queries, data):
+    """Each with its number of keys: most have no key."""
+    if isinstance(queries[0], str):
+        return {"the paper's": (paper_fingerprint(data), KEYS)} if name == "imdb" else {}
+    names = ("dhash", "piha", "qpa") if name in ("cifar10", "gtsrb") else ("dhash",)
+    task = load_task(name, data) if len(names) > 1 else None
+    return {label: (BASELINES[label](task, data), 1) for label in names}
 
 
 def swapped(text, share, words, rng):
@@ -51,21 +65,22 @@ def flagged_after_the_first(make, groups):
 def main(data):
     rng = np.random.default_rng(0)
     for name, make, queries in streams(data):
-        for profile in ("standard", "hardened"):
-            result = measure_false_positives(partial(make, profile=profile), queries, keys=KEYS)
-            sizes = [size for size in (1000, 2000, 4000, 8000, 16000) if size <= result.queries]
-            growth = "  ".join(f"{size}: {result.rate_within(size):.3%}" for size in sizes)
-            print(f"{name}, {profile}: {result.rate:.3%} of {result.queries}  {growth}", flush=True)
+        defences = {profile: partial(make, profile=profile) for profile in ("standard", "hardened")}
+        rates = {label: measure_false_positives(one, queries, keys=KEYS) for label, one in defences.items()}
+        for label, (factory, keys) in baselines(name, queries, data).items():
+            rates[label] = measure_false_positives(factory, queries, keys=keys)
+        cells = ", ".join(f"{label} {found.rate:.2%}" for label, found in rates.items())
+        print(f"{name}, n={rates['standard'].queries:,}: {cells}", flush=True)
         if name in ("cifar10", "mnist", "imagenet", "gtsrb"):
             sources = [image / 255 for image in queries[: 10 if name == "imagenet" else 100]]
             probes = [np.float32(image + rng.normal(0, 0.001, (11, *image.shape))) for image in sources]
-            print(f"{name}, probes flagged: {flagged_after_the_first(make, probes)}")
+            print(f"  probes with noise of 0.001 flagged: {flagged_after_the_first(make, probes)}")
         if name.startswith("imdb"):
             sources, words = list(dict.fromkeys(queries))[::20], " ".join(queries[:100]).split()
             for label, share in (("one word", 0), ("a tenth", 0.1), ("a fifth", 0.2), ("three tenths", 0.3)):
                 pairs = [(text, swapped(text, share, words, rng)) for text in sources]
                 pairs = [pair for pair in pairs if pair[0] != pair[1]]
-                print(f"{name}, {label} swapped, flagged: {flagged_after_the_first(make, pairs)}")
+                print(f"  {label} swapped, flagged: {flagged_after_the_first(make, pairs)}")
 
 
 if __name__ == "__main__":

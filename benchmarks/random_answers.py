@@ -1,44 +1,40 @@
-"""How often an attack wins on CIFAR-10 when its answers are random numbers, so that it learns nothing.
+"""How often the untargeted attacks win on CIFAR-10 when their answers are random numbers.
 
-python benchmarks/random_answers.py DATA --attack smooth-nes --goal untargeted
+python benchmarks/random_answers.py DATA
 """
 
-from __future__ import annotations
-
-import json
+import sys
 from dataclasses import replace
 
-import click
 import numpy as np
 
 from blacklight.evaluation import Gate
-from blacklight_domains.image.adaptive import Attacker
 from blacklight_domains.image.attack import run_attack
 from blacklight_domains.image.catalogue import CATALOGUE
 from blacklight_domains.image.oracle import GatedOracle
 from blacklight_domains.image.tasks import load_task
 
+ATTACKS = ("rays", "certifiable", "oars-surfree", "oars-square", "smooth-nes")
+INSTANCES, QUERIES = 20, 10_000
 
-@click.command(help=__doc__)
-@click.argument("data", type=click.Path(exists=True, file_okay=False))
-@click.option("--attack", "name", type=click.Choice(list(CATALOGUE)), required=True)
-@click.option("--goal", type=click.Choice(["targeted", "untargeted"]), required=True)
-@click.option("--step-scale", default=1.0)
-@click.option("--instances", default=20, show_default=True)
-@click.option("--max-queries", default=10_000, show_default=True)
-def main(data: str, name: str, goal: str, step_scale: float, instances: int, max_queries: int) -> None:
-    task, attack, answers = load_task("cifar10", data), CATALOGUE[name], np.random.default_rng(0)
-    wins = 0
-    for seed, pair in enumerate(task.pairs(instances, 0)):
-        gate = Gate(max_queries)
-        oracle = GatedOracle(
-            lambda stack: answers.normal(size=(len(stack), task.classes)), gate, task.classes
-        )
-        instance = replace(task.instance(pair, attack.norm), targeted=goal == "targeted")
-        search, instance = Attacker(step_scale=step_scale)(attack.search, instance, task, gate)
-        wins += run_attack(search, oracle, instance, task.model, np.random.default_rng(seed)) is not None
-    click.echo(json.dumps({"attack": name, "goal": goal, "instances": instances, "wins": wins}))
+
+def main(data):
+    task, answers = load_task("cifar10", data), np.random.default_rng(0)
+
+    def at_random(images):
+        return answers.normal(size=(len(images), task.classes))
+
+    for name in ATTACKS:
+        attack, wins = CATALOGUE[name], 0
+        for seed, pair in enumerate(task.pairs(INSTANCES, 0)):
+            instance = replace(task.instance(pair, attack.norm), targeted=False)
+            oracle = GatedOracle(at_random, Gate(QUERIES), task.classes)
+            wins += (
+                run_attack(attack.search, oracle, instance, task.model, np.random.default_rng(seed))
+                is not None
+            )
+        print(f"{name}: won {wins} of {INSTANCES} within {QUERIES:,} queries", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

@@ -1,4 +1,4 @@
-"""The benign traffic that the benchmarks share. `data` is a folder laid out as docs/evaluation.md says."""
+"""The benign traffic that the benchmarks share. `data` is a folder that `blacklight data` built."""
 
 import gzip
 import importlib.util
@@ -34,6 +34,8 @@ def one_frame_per_sign(data, split="test"):
 
 def video_clips(data):
     clips = defaultdict(list)
+    if not (data / "images/video-frames.zip").exists():
+        return clips
     with zipfile.ZipFile(data / "images/video-frames.zip") as archive:
         for name in sorted(archive.namelist()):
             clips[name.split("/")[0]].append(

@@ -153,8 +153,9 @@ def embed_from(model: Any, preprocessing: Any = None) -> Activations:
             it, arrays are stacked, and bytes are scaled to run from 0 to 1.
 
     Example:
-        >>> embed = embed_from(model.eval())
-        >>> detector = Detector.from_sample("image", benign, profile="hardened", embed=embed)
-        >>> guarded = guard(model, detector)
+        >>> import torch
+        >>> model = torch.nn.Sequential(torch.nn.Conv2d(3, 8, 3), torch.nn.ReLU()).eval()
+        >>> embed_from(model)([torch.rand(3, 32, 32)]).shape[0]
+        1
     """
     return Activations(model, preprocessing)

@@ -1,7 +1,7 @@
 """The chance that two queries are flagged as a match, given how many of their windows differ.
 
 Both functions follow the paper's model: each query has `windows` distinct hashes, `differing` of them are
-not in the other query, and the key ranks all hashes at random. See docs/calibration.md.
+not in the other query, and the key ranks all hashes at random.
 """
 
 from __future__ import annotations

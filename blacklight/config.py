@@ -22,7 +22,7 @@ CONFIG_VERSION = 1
 
 
 class Overrides(TypedDict, total=False):
-    """What all constructors of a Detector take. See docs/detector.md."""
+    """What all constructors of a Detector take. Its docstring describes them."""
 
     window: int
     step: int

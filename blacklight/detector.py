@@ -8,7 +8,7 @@ import math
 import numbers
 import os
 import secrets
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, Unpack, cast
 
 import numpy as np
@@ -22,7 +22,7 @@ from .fit_watch import FitWatch
 from .parameters import Crowd, Parameters, overridden, whole_number
 from .registry import get_featurizer, get_preset, option_names, presets, unknown
 from .salt import FINGERPRINT_VERSION, derive, find_key
-from .sketch import Part, unpack
+from .sketch import Packed, Part, unpack
 from .stores import MEMORY
 from .stores.schemes import require_scheme
 from .verdict import UNCHECKED, Status, Verdict
@@ -38,7 +38,37 @@ _log = logging.getLogger("blacklight")
 
 
 class Detector:
-    """Flags queries that nearly duplicate an earlier one, whoever sent it. Safe to share between threads."""
+    """Flags queries that nearly duplicate an earlier one, whoever sent it.
+
+    Every query is recorded, flagged or not. A detector can be shared between threads, and of two simultaneous
+    near-duplicates at most one passes. Every constructor takes the options below.
+
+    Args:
+        featurizer: "image", "text", another registered name, or a `Featurizer`.
+        profile: "standard", or "hardened", which also refuses crowds of rough likenesses.
+        store: The URI of the history. The default, "memory://", is for one process.
+        key: The secret behind every hash, or else `key_file`, `$BLACKLIGHT_KEY`, or a random one. A saved or
+            shared history needs a fixed key.
+        previous_key: The key before, while it is being replaced; or else `previous_key_file`, or
+            `$BLACKLIGHT_PREVIOUS_KEY`.
+        ttl: Seconds until an entry ages out: 86,400 by default, and None for never.
+        max_entries: Past so many entries, 1,000,000 by default, the oldest goes.
+        repeats: With "allow", the default, an exact repeat gets the verdict of its original. "flag" refuses
+            every repeat, as the paper does. A repeat adds no entry, and renews none.
+        fail_open: Let queries through, with the reason "unchecked", while the store is down.
+        embed: A function from a list of queries to a row for each, as a further view of the hardened profile.
+            See `from_sample`.
+        window: This, `step`, `quantum`, `hashes`, `threshold`, `words`, `reference` and `crowds` replace the
+            featurizer's `Parameters`. Given only `hashes`, the threshold keeps its proportion. Giving
+            `window`, `hashes` or `threshold` switches the word rules off, unless `words` is given too.
+
+    Example:
+        >>> detector = Detector("text", ttl=3600)
+        >>> detector.check("a slow and thoughtful film about two old friends on a train").flagged
+        False
+        >>> detector.check("a calm and thoughtful film about two old friends on a train").flagged
+        True
+    """
 
     def __init__(self, featurizer: str | Featurizer, **overrides: Unpack[Overrides]) -> None:
         # Imported here, so that `import blacklight` does not wait for Numba.
@@ -94,7 +124,8 @@ class Detector:
             ),
         )
         self._sketcher = Sketcher(featurizer, self._parameters, key, previous_key)
-        self._sketch, self._sketch_all = self._sketcher.sketch, self._sketcher.sketch_all
+        self._sketch: Callable[[Any], Packed] = self._sketcher.sketch
+        self._sketch_all: Callable[[Sequence[Any]], Packed] = self._sketcher.sketch_all
         if self._embed is not None:
             from .views import Embedder
 
@@ -108,6 +139,17 @@ class Detector:
         """A detector with the featurizer and parameters measured for a data set, such as "cifar10".
 
         It takes the detector's options, and the featurizer's, such as `bounds`.
+
+        | Preset | Input | `window` | `hashes` | `threshold` |
+        |---|---|---|---|---|
+        | `mnist` | 28x28, grey | 50 | 50 | 25 |
+        | `gtsrb` | 48x48 | 20 | 50 | 25 |
+        | `cifar10` | 32x32 | 20 | 50 | 25 |
+        | `imagenet` | 224x224 | 50 | 50 | 25 |
+        | `imdb` | Any text | 3 words | 30 | 10 |
+
+        All have a `step` of 1 and a `quantum` of 50. The image presets are the paper's. `Detector("image")`
+        has the parameters of `imagenet` for any size, and `Detector("text")` is `imdb`.
         """
         preset = get_preset(name)
         options = {

@@ -29,6 +29,13 @@ class Featurizer(ABC):
         max_cost: The most that `cost` allows one query, if there is a limit.
         ready_shape: Set this if a uint8 array of this shape is its own features and content, with no other
             reading. Such queries are then sketched without a call to any method here, which is faster.
+
+    Example:
+        >>> class Audio(Featurizer):
+        ...     def featurize(self, query):
+        ...         return [128 + 127 * sample for sample in query]
+        >>> Detector(Audio()).check([0.0, 0.5, -0.5] * 100).flagged
+        False
     """
 
     parameters: Parameters = Parameters()

@@ -46,6 +46,9 @@ class Crowd:
         view: Which of the featurizer's coarse views is compared.
         recent: Count only among the last 4,096 entries. A wide radius needs this, or it would find a crowd
             around every query once the history is large.
+
+    Example:
+        >>> detector = Detector("image", profile="hardened", crowds=[Crowd(count=4, radius=0.25, view=0)])
     """
 
     count: int
@@ -96,14 +99,23 @@ def crowds_of(reference: Reference) -> tuple[Crowd, ...]:
 class WordMatch:
     """A word rule: flag a query when `count` earlier ones each share enough of its words, in any order.
 
+    `detector.parameters.words` lists the rules in force, and `words=` replaces them, also on a live history.
+
     Attributes:
+        count: From 1 to 16.
         bits: The evidence that the shared words must give, by their rarity, against being shared by chance.
+            In a sentence a rare word gives 8 to 11 bits, and a common one next to none.
         similarity: The share of the longer text's distinct words that both must hold.
         containment: The same share of the shorter text's, which padding of the other does not lower.
         length: The fewest distinct words that the longer text must have.
-        within: Count only among so many of the latest queries. None: in the whole history.
-        weights: Whether a word is as rare as it is in the "traffic", or as the featurizer's "prior" has it.
+        within: Count only among so many of the latest queries, so that a loose rule's false positives do not
+            grow with the history. None: in the whole history.
+        weights: Whether a word is as rare as it is in the "traffic", or as the featurizer's "prior" has it,
+            which nothing that an attacker sends can move.
         hardened: Whether only the hardened profile uses the rule.
+
+    Example:
+        >>> detector = Detector("text", words=[WordMatch(count=1, bits=55, similarity=0.8)])
     """
 
     count: int
@@ -156,6 +168,10 @@ class Parameters:
             serve only on an index in Redis Cluster. Any others take the reference's place.
         words: The word rules, for a featurizer that has `words`. They take short texts over from `threshold`.
         reference: The hardened profile's rules, with radii that keep a budget as the history grows.
+
+    Example:
+        >>> Parameters(window=50).threshold
+        25
     """
 
     window: int = 20
@@ -210,7 +226,17 @@ def overridden(defaults: Parameters, overrides: Mapping[str, Any]) -> Parameters
 
 @dataclass(frozen=True)
 class Preset:
-    """A featurizer's registered name, its options, and the parameters that were measured with them."""
+    """A featurizer with the parameters that were measured for it. Export one in the entry point group
+    `blacklight.presets`.
+
+    Attributes:
+        featurizer: Its registered name.
+        options: Its arguments.
+        parameters: The detector's defaults.
+
+    Example:
+        >>> SCANS = Preset(featurizer="image", options={"size": (64, 64)}, parameters=Parameters(window=40))
+    """
 
     featurizer: str
     options: Mapping[str, Any] = field(default_factory=dict)

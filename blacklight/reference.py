@@ -172,6 +172,10 @@ class Reference:
         bounds: The first that a query exceeds gives the verdict.
         appearance: The projection for the featurizer's appearance, if a bound uses that view.
         embed: The same for the detector's `embed`.
+
+    Example:
+        >>> Detector("image", profile="hardened").parameters.reference.save("reference.json")
+        >>> detector = Detector("image", profile="hardened", reference=Reference.load("reference.json"))
     """
 
     budget: float

@@ -22,6 +22,11 @@ class Verdict:
             is set).
         attack_id: For a flagged query, the `query_id` of the first flagged query of its attack.
         attack_size: How many queries of that attack have been flagged, this one included.
+
+    Example:
+        >>> verdict = Detector("text").check("a first query always passes")
+        >>> verdict.flagged, verdict.query_id, verdict.reason
+        (False, 1, None)
     """
 
     flagged: bool
@@ -41,6 +46,10 @@ class Status:
         entries: The queries that it holds. Exact repeats count once.
         oldest_age: The age of the oldest in seconds, or None if there is none.
         losses: How often this detector has found that a shared history lost queries before their time.
+
+    Example:
+        >>> Detector("text").status().entries
+        0
     """
 
     entries: int

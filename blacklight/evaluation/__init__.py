@@ -1,4 +1,4 @@
-"""Measure a defence against an attack, for any kind of input. See docs/evaluation.md."""
+"""Measure a defence against an attack, for any kind of input."""
 
 from .defence import Defence, DefenceFactory
 from .false_positives import FalsePositives, measure_false_positives

@@ -27,7 +27,7 @@ class Result:
     notes: Sequence[str]
 
     def estimates(self) -> dict[str, Estimate]:
-        """The metrics that have a confidence interval, as docs/evaluation.md defines them."""
+        """The metrics that have a 95% interval: Wilson's for rates, and a bootstrap for means."""
         watched = [run.detection for run in self.runs]
         pairs = [(run.detection, run.rejection) for run in self.runs if run.rejection is not None]
         return {
@@ -42,7 +42,26 @@ class Result:
         }
 
     def row(self) -> dict[str, Any]:
-        """Everything reported, as JSON values. A metric without observations is None."""
+        """Everything reported, as JSON values. Rates run from 0 to 1, and a metric without observations is
+        None.
+
+        Each of these comes with `NAME_n` and `NAME_ci`. With few instances a mean's interval is too narrow.
+
+        - `success_undefended`, `success_defended`: the attack won. `success_defended_among_won` counts only
+          the instances that it won undefended, and `queries_undefended` is what those took.
+        - `detection_rate`: a query of the undefended run was flagged. `queries_to_detection` is the place of
+          the first, counted from 1, and `coverage` the share of the run's queries that were flagged.
+        - `false_positive_rate`: among the benign queries of the undefended runs.
+
+        The others are single values.
+
+        - `first_query_wins`: wins that took one query, which no history can refuse. They count as successes.
+          `first_query_refused` counts the runs whose first query was a false positive.
+        - `queries_defended`, `answered_defended`: queries sent and answered, on average, under rejection.
+        - `coverage_ceiling`: the coverage if all but the first query were flagged. `repeat_share` is of exact
+          repeats, which are answered, and `invalid_share` of queries that the defence could not read.
+        - `measures`, `measures_defended`: the domain's own figures, as a mean and for each defended win.
+        """
         row: dict[str, Any] = {
             "task": self.task,
             "attack": self.attack,

@@ -1,4 +1,4 @@
-"""A model behind a detector. docs/guard.md has the rule for each kind of call."""
+"""A model behind a detector. The docstring of `guard` has the rule for each kind of call."""
 
 from .model import GuardedModel, Result, guard
 

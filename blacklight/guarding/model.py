@@ -91,7 +91,13 @@ class GuardedModel:
         return self._answer(None, *arguments, **options)
 
     def each(self, /, *arguments: Any, method: str | None = None, **options: Any) -> list[Result]:
-        """A result for every query of a mixed batch. The model sees only those that passed."""
+        """A result for every query of a mixed batch. The model sees only those that passed.
+
+        The refused rows are taken out of the batch, and out of every argument with an entry for each query.
+        The answer may be an array, a list, or nested heads of those, and each query gets the same structure
+        with its own rows. A list of three arrays with three rows each may be three queries or three heads.
+        Only then is the model called once more, on queries that passed, to see which.
+        """
         answer, call = self._method(method), Call(arguments, options)
         main = self._finder.main(call.arguments(self._parameters(method)), self._parameters(method))
         if is_stream(main.value):
@@ -287,13 +293,48 @@ def guard(
     The result takes the calls that the model takes. One that holds a flagged query, in any argument, raises
     QueryRejected and never reaches the model. `each` gives a result per query instead.
 
+    The batch is the first positional argument that is not None or `unchecked`. Among keywords alone it is the
+    one most like a batch: `input_ids`, the first text in the model's signature, or the array with most axes.
+
+    - A list, array, tensor, sparse matrix, series or data set has a query in each entry, and a data frame or
+      a mapping of columns one in each row. A detector of text leaves out numbers and dates.
+    - One text, file, PIL image, HWC array, row, or `{"text": a, "text_pair": b}` is one query. An HW array
+      needs the featurizer's `size`, and a CHW array `mode="RGB"`, or they count as batches.
+    - A generator that is given to a pipeline or a generator function is checked as the model takes from it,
+      so QueryRejected comes from the loop over the answers. With `num_workers` that needs a shared store. Any
+      other iterator is drained into a list.
+
+    Every other argument is checked, or is too small to hold a query, or is refused with an InvalidQuery.
+
+    - Passed on are None, numbers (up to 16, or one for each query), enums, functions, dtypes and devices, a
+      padding mask, up to 8 single words, and labels of up to 48 characters (`candidate_labels`, `labels`,
+      `classes`, `class_names`, `hypothesis_template`). A detector that is not for text also passes any string
+      of that length that is no path or URL.
+    - `text_pair`, a list with a text for each query, and several words beside a single text are the second
+      half of each query. Name a fixed prompt in `unchecked`, or it will make short texts alike.
+    - Other arrays, files, images and texts are checked as further queries.
+
+    What is passed on can still move the model's answer while the batch is an exact repeat. If clients choose
+    such a value, and it matters, set `repeats="flag"`.
+
     Args:
-        model: A callable, a scikit-learn estimator, a torch module or a transformers pipeline or model.
+        model: A callable, a scikit-learn estimator, a torch module or a transformers pipeline or model. Its
+            other attributes are hidden, but for a few that describe it, since any could be a way around the
+            guard.
+        detector: Checks the queries.
         monitor: Record and report, but refuse nothing: for a roll-out.
         on_flag: Called with the verdict of each flagged query.
-        preprocessing: What the model's input has already been through, to be undone for the check alone:
-            `{"mean": ..., "std": ...}` or an object that holds both, or the tokenizer.
+        preprocessing: What the model's input has already been through, to be undone for the check alone. It
+            is `{"mean": ..., "std": ...}`, as Foolbox takes it, or an object that holds both, or the
+            tokenizer. Without `axis`, channels are the third axis from the end or else the last. With a
+            tokenizer, `inputs_embeds` and `position_ids` are refused, and unknown words are missed as the
+            model misses them.
         unchecked: The names or positions of arguments, and names of columns, that no client controls.
+
+    Example:
+        >>> safe_model = guard(lambda texts: [len(text) for text in texts], Detector("text"))
+        >>> safe_model(["a slow film"])
+        [11]
     """
     if not callable(model) and not hasattr(model, "predict"):
         raise ConfigError(

@@ -13,7 +13,23 @@ _DEEPEST = 200
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """A request past any of these is refused before the work that it would cause."""
+    """A request past any of these is refused before the work that it would cause.
+
+    A body may also hold at most 4,096 parts or form fields, 1,024 tensors, 16,384 columns and a million CSV
+    cells. A request waits only behind others of its size, so a worker decodes at most `cost` plus 45 million
+    pixels at a time. One whose client hangs up while it waits is dropped.
+
+    Attributes:
+        body: Bytes of the body as sent.
+        decompressed: Bytes once it is decompressed. 0 refuses compression.
+        depth: Nesting of JSON.
+        batch: Queries in one request.
+        cost: What a request's queries decode to: for images, pixels. By default, as much as one query may.
+        upload_seconds: Time for the body to arrive, and for a large request's turn.
+
+    Example:
+        >>> limits = Limits(batch=32, cost=50_000_000)
+    """
 
     body: int = 16 * MIB
     """Bytes as sent."""

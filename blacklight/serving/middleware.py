@@ -56,6 +56,11 @@ class BlacklightMiddleware:
         limits: how large a request may be.
         monitor: log and count, but let every request through.
         registry: where to register Prometheus metrics. Default: none are kept.
+
+    Example:
+        >>> from fastapi import FastAPI
+        >>> app = FastAPI()
+        >>> app.add_middleware(BlacklightMiddleware, detector=Detector("text"), formats=["json"])
     """
 
     def __init__(

@@ -18,7 +18,24 @@ BODY_HEADERS = frozenset({"content-type", "content-encoding", "inference-header-
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """What an extractor gets. Header names are in lower case, and `body` is already decompressed."""
+    """What an extractor gets. It runs on a thread, for every request that is not on the pass list.
+
+    If it raises, or finds no query in a request with a body or a query string, the client gets 400. When it
+    returns a list the whole request is forwarded, so it must find every input that the model could read.
+
+    Attributes:
+        method: Such as "POST".
+        path: Without the query string.
+        query_string: As it was sent.
+        headers: With names in lower case.
+        body: Already decompressed.
+
+    Example:
+        >>> def reviews(request: Request) -> list[str] | None:
+        ...     if request.path != "/moderate":
+        ...         return None
+        ...     return [review["text"] for review in request.json()["reviews"]]
+    """
 
     method: str = "POST"
     path: str = "/"

@@ -1,4 +1,4 @@
-"""What a store is: an ordered log of bytes. docs/stores.md shows how to write one."""
+"""What a store is: an ordered log of bytes. docs/extending.md shows how to write one."""
 
 from __future__ import annotations
 

@@ -32,11 +32,19 @@ class Resource(Generic[T]):
 
 
 class Resources:
-    """Synonyms, stop words, tagger, sentence encoder and padding.
+    """Synonyms, stop words, tagger, sentence encoder and padding. A report names what was used.
 
-    They come from the folder `data` if one is given, and otherwise from the standard downloads. With
-    `packaged`, stand-ins from installed packages take the place of either. `encoder` is the folder or hub
-    name of a sentence-transformers model with mean pooling.
+    A download gets 5 seconds to answer, and with `HF_HUB_OFFLINE=1` none is tried.
+
+    Args:
+        data: The folder that `blacklight data` builds. Without it, the standard downloads are used.
+        packaged: Take stand-ins from installed packages instead. WordNet knows no inflected forms, so the
+            attacks have fewer words to change.
+        encoder: The folder or hub name of a sentence-transformers model with mean pooling. By default MiniLM.
+
+    Example:
+        >>> "fine" in Resources(packaged=True).synonyms.value("okay")
+        True
     """
 
     def __init__(

@@ -40,18 +40,39 @@ class Decoded(NamedTuple):
 
 
 class ImageFeaturizer(Featurizer):
-    """Flattened pixels. docs/featurizers.md has the rule for each kind of input.
+    """Flattened pixels. The options say what the model's pipeline does.
 
-    The options say what the model's pipeline does. Where `cast`, `background`, `palette`, `orientation` or
-    `frames` is None, an image on which pipelines disagree is checked in each of its plausible readings.
+    - Files come as a PIL image, bytes, a `Path` or an open file that can seek. They may be JPEG, PNG, WebP,
+      GIF, BMP, TIFF, PPM, AVIF, or a format that you register with Pillow. A `str` is refused, and never
+      opened.
+    - Arrays, tensors and nested lists may be HW, HWC or CHW, with or without a batch axis of 1. A shape that
+      fits both is HWC, and a flat array is reshaped to `size`.
+    - Integers are on the scale of `bounds` if they fit it, and otherwise 0 to 255. Types that hold only 0 and
+      1 are black and white. `uint16` is 16-bit, or 10- or 12-bit if no value needs more.
+    - Floats outside `bounds` are clipped, or refused if they are plainly on another scale. A dull normalised
+      image can slip through, so give `guard` its `preprocessing`. NaN and infinity are refused.
+    - An exact repeat has the same bytes, or the same values, type and shape.
+
+    Where `cast`, `background`, `palette`, `orientation` or `frames` is None, an image on which pipelines
+    disagree is checked in each of its plausible readings, up to 15. Each takes a place in the history.
+    Readings that are blank, and so alike for all images, are left out. Of an animation the first, second,
+    middle and last frame are read, so two that share one of those match.
+
+    A crop, resizing without smoothing, a conversion to grey, and a background other than white or black are
+    not guessed: an attacker can hide behind them until you name them. No option covers a model that takes the
+    alpha channel alone, other frames, or the low bytes of a 16-bit colour file. Decode such input yourself.
+
+    Refused from the header are more than `max_pixels`, a million pixels a side, 10,000 frames, a file over 1
+    GiB, and one in far more pieces than an encoder makes. One image at the default limit takes 1 to 2 GB.
 
     Args:
-        size: The model's input as (height, width), to which images are resized. None keeps each image's own.
+        size: The model's input as (height, width), to which images are resized. With None, the same picture
+            at another size is a new query.
         bounds: The range of floating-point pixels, and of integers on a scale other than 0 to 255.
         mode: "RGB" or "L" (grey), as the model takes them. "auto" reads grey images as one channel.
         background: The colour that is put behind transparent pixels, or "drop" if alpha is dropped.
-        resize: Resize to this, and then crop `size` from the centre: the length of the shorter side,
-            (height, width), or False to crop without resizing.
+        resize: Resize to this, and then crop `size` from the centre: the length of the shorter side, (height,
+            width), or False to crop without resizing.
         resample: Pillow's "bilinear", "bicubic", "lanczos", "box" or "nearest"; or "opencv-linear" or
             "opencv-nearest", which do not smooth.
         cast: How values beyond a byte become one: "scale", "clip" or "wrap" (as by `astype("uint8")`).
@@ -59,6 +80,9 @@ class ImageFeaturizer(Featurizer):
         orientation: Whether images are turned by their "exif" tag, or left as "stored".
         frames: "first" if only the first frame of an animation is read.
         max_pixels: An image with more pixels, in all its frames together, is refused from its header.
+
+    Example:
+        >>> detector = Detector(ImageFeaturizer(size=(224, 224), resize=256, background="drop"))
     """
 
     parameters = Parameters(window=50, reference=PHOTOGRAPHS)

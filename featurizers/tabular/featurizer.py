@@ -35,10 +35,20 @@ class Wide(NamedTuple):
 
 
 class TabularFeaturizer(Featurizer):
-    """A row of numbers, categories, dates and missing values. docs/tables.md explains it.
+    """A row of numbers, categories, dates and missing values.
 
     It must be fitted to benign rows, by `Detector.from_sample("tabular", rows)` or `blacklight calibrate`.
-    The arguments are what fitting learns, and what a configuration file holds.
+    Fit once for all workers, since another fit needs another history.
+
+    A row is a list, array, tensor, sparse row, series or mapping. Names are matched to the sample's in any
+    order, and a row that lacks over half of them is refused. Booleans, dates, and text that spells a number
+    or an ISO date are numbers. Other text is a category. None, NaN, blank text, "NA", "N/A" and "null" are
+    all missing.
+
+    Numbers are measured in standard deviations from their column's median. The key picks 64 groups of
+    columns, and cuts each column into cells at secret offsets. Each group gives a hash, and rows that share
+    over 16 match. There is no coarse view. The arguments are what fitting learns, and what a configuration
+    file holds.
 
     Args:
         columns: The columns' names, if they have any.
@@ -47,6 +57,10 @@ class TabularFeaturizer(Featurizer):
         cell: How far apart two numbers must be, in spreads, to be as different as any two.
         group: How many values make one hash: a multiple of 6.
         levels: For each column the values that it takes, or an empty list if they are many.
+
+    Example:
+        >>> from sklearn.datasets import load_wine
+        >>> detector = Detector.from_sample("tabular", load_wine().data)
     """
 
     parameters = Parameters(window=WINDOW, step=WINDOW, quantum=_QUANTUM, hashes=HASHES, threshold=THRESHOLD)

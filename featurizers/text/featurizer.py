@@ -39,16 +39,33 @@ class Decoded:
 
 
 class TextFeaturizer(Featurizer):
-    """A vector for each word. docs/text.md says what counts as a word.
+    """A vector for each word.
 
-    A query is a str, or several as a tuple, a list or a mapping: a pair, or a row of a table.
+    Words are runs of letters and digits, cut after 24 bytes. Case, Unicode forms and the common Cyrillic,
+    Greek and Armenian look-alikes are folded, and accents and invisible characters are dropped. In unspaced
+    scripts, in emoji, and in a text with no words, each character is a word. An exact repeat is the same
+    string, before any of this. The word rules keep a text's first 256 words and a keyed sample of the rest,
+    1,024 in all.
+
+    A query is a str, or up to 64 as a tuple, a list or a mapping: a pair, or a row of a table. Their order
+    and names do not matter. If one text is unchanged from an earlier query and the rest has up to three new
+    words, they are judged as one. With more new words, as for one premise and many hypotheses, the rest is
+    judged by itself, and the seventh in a row is flagged if the unchanged text is half of the words or more.
+    The hardened profile sees a pair as one text, and refuses the second that is mostly the same. Zero-shot
+    labels differ by a word or two, so check the text once, and not each pair.
 
     Args:
         vectors: A word2vec, GloVe or fastText file, gensim KeyedVectors, or a transformers model or its
-            folder. Words without a vector, and all words when this is None, get one drawn from the key.
+            folder. Close neighbours among the 30,000 commonest words then count as one word. Binary files
+            need the `vectors` extra, and gensim's `.kv` files are pickles, which are not read.
         tokenizer: A transformers tokenizer or its folder, if it is not found beside the model in `vectors`.
-        max_tokens: Where the model's tokenizer truncates. What lies beyond is then left out here too.
+        max_tokens: Where the model's tokenizer truncates. What lies beyond is then left out here too. It
+            needs a fast tokenizer.
         max_length: A query of more characters is refused.
+
+    Example:
+        >>> Detector(TextFeaturizer()).check(("A man plays a guitar.", "Someone makes music.")).flagged
+        False
     """
 
     parameters = IMDB.parameters

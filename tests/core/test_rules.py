@@ -71,7 +71,7 @@ def test_overlap_equals_its_specification_when_lists_overflow(universe, seed, mo
 
 @pytest.mark.parametrize(("shared", "found"), [(range(1, 7), False), (range(1, 8), True)])
 def test_a_match_is_lost_only_when_every_shared_hash_is_buried(shared, found):
-    """The case that docs/fingerprint.md describes."""
+    """The case that docs/how-it-works.md describes."""
     decoys = [
         sketch([*((1, 2, 3), (4, 5, 6))[n % 2], *range(100 + 7 * n, 107 + 7 * n)]) for n in range(2 * DEPTH)
     ]

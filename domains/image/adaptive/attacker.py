@@ -29,17 +29,28 @@ _STEPS = ("sigma", "jitter", "step", "probe_scale", "jump")
 
 @dataclass(frozen=True, kw_only=True)
 class Attacker:
-    """Pass it to `evaluate_image` as `adaptation`. The options combine; docs/adaptive-attacks.md has each.
+    """Changes that wrap any attack. Pass it to `evaluate_image` as `adaptation`. The options combine.
 
     Attributes:
-        blind: Random transformations of every query, in order, such as "shift" or "noise=0.01".
-        guided: A guided transformation of every query.
-        dilute: Harmless queries to send after each real one.
-        pause: Whether to wait for an empty history after each refusal.
-        step_scale: What the attack's probes and steps are multiplied by.
-        substitute: A model of the attacker's own, whose adversarial example the attack starts from.
-        perfect_gradient: "pgd" or "cw", in place of the attack's search but within its budget.
-        subsample: Send only this many evenly spaced queries of the attack.
+        blind: Random transformations of every query, in order, each as "NAME" or "NAME=STRENGTH". With their
+            default strengths, they are noise=0.005, shift=0.1, rotate=10, zoom=0.1, resize=0.04,
+            brightness=0.09 and jpeg=30.
+        guided: The paper's guided transformations, which are given the preset's window and quantum.
+            "salt-off" moves values across the unsalted boundaries, "salt-on-5", "-10" and "-15" move so many
+            of every 20 values by the whole budget, and "known" adds a new pattern of one quantum to every
+            window.
+        dilute: Harmless queries to send after each real one. They count towards the budget.
+        pause: Whether to wait for an empty history after each refusal, and send the query again.
+        step_scale: What a gradient-estimating attack's probes and steps are multiplied by.
+        substitute: A model of the attacker's own, from whose adversarial example the attack starts.
+        perfect_gradient: "pgd" or "cw": each answered query reveals the true gradient, in place of the
+            search.
+        subsample: Send only this many evenly spaced queries of the attack. It is a replay that cannot react
+            to a refusal, so only its detection figures mean anything.
+
+    Example:
+        >>> Attacker(blind=["brightness"], step_scale=6).name
+        'steps=6+brightness=0.09'
     """
 
     blind: Sequence[str] = ()

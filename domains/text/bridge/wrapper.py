@@ -36,6 +36,11 @@ class BlacklightWrapper(ModelWrapper):  # type: ignore[misc]
         rejected: How many of them were refused.
         refused_examples: The clean examples that were refused. TextAttack reports them as skipped, since an
             attack that never began says nothing of robustness.
+
+    Example:
+        >>> wrapper = BlacklightWrapper(lambda texts: [[0.5, 0.5] for text in texts])
+        >>> wrapper.queries
+        0
     """
 
     def __init__(

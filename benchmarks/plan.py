@@ -1,0 +1,289 @@
+"""Every measurement of the results page: its command, and the words that introduce it."""
+
+import re
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Row:
+    """`options` are added to the section's command. `paper` is what the Blacklight paper reports for it."""
+
+    options: str
+    paper: str = ""
+
+    @property
+    def name(self):
+        words = self.options.removeprefix("--attack ").removeprefix("python benchmarks/")
+        return "-".join(re.findall(r"[a-z0-9]+(?:\.[0-9]+)?", words.replace(".py", "")))
+
+
+@dataclass(frozen=True)
+class Section:
+    """With a `command`, the rows are attacks and make a table. Without one, each is a script of its own.
+
+    A `timed` section needs the machine to itself.
+    """
+
+    name: str
+    title: str
+    text: str
+    rows: list[Row]
+    command: str = ""
+    timed: bool = False
+
+    def command_of(self, row):
+        return f"{self.command} {row.options}".strip()
+
+
+def attacks(*names, options=""):
+    return [Row(f"--attack {name} {options}".strip()) for name in names]
+
+
+def beside_paper(figures):
+    """From each attack's success undefended and its coverage, in percent."""
+    return [
+        Row(f"--attack {name}", f"{won}% won, {flagged}% flagged") for name, (won, flagged) in figures.items()
+    ]
+
+
+def scripts(*commands):
+    return [Row(f"python benchmarks/{command}") for command in commands]
+
+
+IMAGE, TEXT = "blacklight evaluate image --data DATA", "blacklight evaluate text --data DATA"
+BOTH = "--profile standard --profile hardened"
+CIFAR10 = f"{IMAGE} --task cifar10 --instances 20 {BOTH}"
+NEWER = "--baseline piha --baseline qpa"
+PATIENT = "--profile hardened --embed --history 20000 --mix 0"
+OARS = ("oars-nes", "oars-hsja", "oars-qeba", "oars-surfree", "oars-square")
+OURS = ("smooth-nes", "warped-nes", "masked-nes", "tinted-nes", "tinted-boundary")
+
+
+def at_both_paces(*names):
+    return [
+        Row(f"--attack {name} {pace}")
+        for name in names
+        for pace in ("--pace 0 --baseline fixed-radii", "--pace 300")
+    ]
+
+
+PAPER_CIFAR10 = {
+    "nes": (100, 98),
+    "nes-label": (89, 99),
+    "boundary": (95, 64),
+    "eco": (89, 99),
+    "hsja": (100, 97),
+    "qeba": (99, 97),
+    "surfree": (100, 97),
+    "policy": (100, 97),
+}
+PAPER_GTSRB = {
+    "nes": (66, 98),
+    "nes-label": (17, 98),
+    "boundary": (37, 64),
+    "eco": (80, 100),
+    "hsja": (95, 98),
+    "qeba": (99, 100),
+    "surfree": (98, 98),
+    "policy": (100, 98),
+}
+PAPER_TEXT = {"textfooler": (100, 99.7), "textbugger": (86, 99.7), "hardlabel": (100, 99.9)}
+
+SECTIONS = [
+    Section(
+        "cifar10",
+        "The paper's image attacks, on CIFAR-10",
+        """The model is ResNet-20. The attacks are targeted, and may send 10,000 queries where the paper
+        allows 100,000. The paper reports that none of them wins against its defence, which is our standard
+        profile. For SurFree that does not reproduce: its turns move pixels further than the fingerprint
+        tolerates.""",
+        beside_paper(PAPER_CIFAR10),
+        f"{CIFAR10} --baseline stateful --baseline prada {NEWER}",
+    ),
+    Section(
+        "further",
+        "Further attacks, on CIFAR-10",
+        """`rays` and `certifiable` are untargeted, so read them beside the wins that [need no
+        answers](#wins-that-need-no-answers).""",
+        [
+            *attacks("square", "sparse-rs", "autozoom", "cgba", "rays", "certifiable"),
+            Row("--attack universal-patch --epsilon 0.1 --max-queries 20000", "55% won, 98% flagged"),
+        ],
+        f"{CIFAR10} {NEWER}",
+    ),
+    Section(
+        "adaptive",
+        "Attackers who adapt to refusals",
+        """QPA's authors report that the OARS attacks win 4% of their runs against it, 78% against Blacklight
+        and 88% against PIHA, over several data sets.""",
+        attacks(*OARS, *OURS),
+        f"{CIFAR10} {NEWER}",
+    ),
+    Section(
+        "patient",
+        "Patient attackers, and the model's own view",
+        """Each run begins after 20,000 honest queries, and the pace is the number of other queries after each
+        probe. `fixed-radii` is the hardened profile without a reference.""",
+        at_both_paces(*OARS, "surfree", *OURS),
+        f"{IMAGE} --task cifar10 --instances 30 {PATIENT}",
+    ),
+    Section(
+        "floor",
+        "Wins that need no answers",
+        """An attack is credited with any candidate that fools the model, and random changes often push
+        ResNet-20 into some wrong class. No history prevents such wins. Here every answer is replaced by
+        random numbers.""",
+        scripts("random_answers.py DATA"),
+    ),
+    Section(
+        "options",
+        "The paper's adaptive attackers",
+        """These options wrap any attack. Left out are the disguises under which the attack never wins even
+        undefended, since they say nothing of a defence: noise of 0.05, the paper's shifts, turns and zooms,
+        and the guided transformations that assume a salt.""",
+        [
+            Row("--attack nes --blind noise=0.0005", "80% won, all detected"),
+            Row("--attack nes --blind noise=0.005", "15% won, all detected"),
+            Row("--attack nes --step-scale 5", "all detected"),
+            Row("--attack nes --step-scale 20", "all detected"),
+            Row("--attack hsja --step-scale 100", "all detected"),
+            Row("--attack nes --step-scale 6 --blind brightness --blind resize=0.02"),
+            Row("--attack hsja --epsilon 0.1", "all detected"),
+            Row("--attack hsja --epsilon 0.2", "40% detected"),
+            Row("--attack eco --guided salt-off --baseline unsalted", "15% won without the salt"),
+            Row("--attack nes --substitute", "100% won, 99% flagged"),
+            Row("--attack autozoom --substitute", "100% won, 99% flagged"),
+            Row("--attack nes --dilute 1"),
+            Row("--attack nes --pause", "won after 11,471 waits"),
+            Row("--attack nes --subsample 10 --detect-only", "95% detected"),
+            Row("--attack hsja --subsample 10 --detect-only", "91% detected"),
+            Row("--attack nes --perfect-gradient pgd --detect-only", "81% detected"),
+            Row("--attack hsja --perfect-gradient cw --detect-only", "all detected"),
+        ],
+        f"{CIFAR10} --max-queries 3000",
+    ),
+    Section(
+        "gtsrb",
+        "Road signs",
+        "The model is a small CNN. A very dark sign can fall to an attack's opening bisection.",
+        beside_paper(PAPER_GTSRB),
+        f"{IMAGE} --task gtsrb --instances 20 {BOTH}",
+    ),
+    Section(
+        "mnist",
+        "Digits",
+        """The model is a small CNN. Within the paper's budgets even its true gradient seldom wins, so they
+        are doubled.""",
+        attacks("nes", "nes-label", "eco", options="--epsilon 0.2")
+        + attacks("boundary", "hsja", "qeba", "surfree", "policy", options="--epsilon 0.1"),
+        f"{IMAGE} --task mnist --instances 20 {BOTH}",
+    ),
+    Section(
+        "hybrid",
+        "Blacklight with adversarial training",
+        """An example that is transferred from another model needs no query near its source, so Blacklight
+        cannot stop it. The paper pairs Blacklight with an adversarially trained ensemble, which does.""",
+        [
+            Row(f"--attack {attack} {model}".strip())
+            for attack in ("transfer --epsilon 0.2", "square --epsilon 0.3", "hsja --epsilon 0.1")
+            for model in ("", "--ensemble 0.2")
+        ],
+        f"{IMAGE} --task mnist --goal untargeted --instances 20 {BOTH}",
+    ),
+    Section(
+        "imdb",
+        "The paper's text attacks, on IMDB",
+        """The reviews are of any length, and the model is TF-IDF. `paper` is the paper's own text
+        fingerprint.""",
+        beside_paper(PAPER_TEXT),
+        f"{TEXT} --instances 100 --max-queries 2000 {BOTH} --baseline paper",
+    ),
+    Section(
+        "minilm",
+        "The same against a transformer",
+        "The model is a classifier on frozen MiniLM.",
+        attacks(*PAPER_TEXT),
+        f"{TEXT} --model minilm --max-words 200 --instances 30 --max-queries 1000 {BOTH}",
+    ),
+    Section(
+        "sentences",
+        "The same on single sentences",
+        """The model is MiniLM, fine-tuned. A short sentence gives too little evidence to be refused at its
+        first variant, so the attacker gets a few answers. Every flipped label counts, however much was
+        changed.""",
+        attacks(*PAPER_TEXT),
+        f"{TEXT} --task rotten-tomatoes --instances 100 --max-queries 2000 {BOTH} --baseline paper",
+    ),
+    Section(
+        "rewrites",
+        "Text attackers who adapt",
+        """The scores of a shuffled sentence say little, so on sentences the shuffles lose most runs
+        undefended.""",
+        [
+            Row(f"--attack {attack} --task {task}")
+            for task in ("imdb", "rotten-tomatoes")
+            for attack in ("pad-shuffle", "rewrite-shuffle", "word-by-word")
+        ],
+        f"{TEXT} --instances 20 {BOTH}",
+    ),
+    Section(
+        "tables",
+        "Tables",
+        """Honest rows are the second half of each table, after the first was fitted. The attack is ART's
+        HopSkipJump with 3,000 queries. Its distances are multiples of what an undefended run reached.""",
+        scripts("tables.py honest", "tables.py attack"),
+    ),
+    Section(
+        "honest",
+        "False positives",
+        """Each stream is sent in order, without its exact duplicates, under several keys. The paper reports
+        under 0.1% for images and 0.49% for IMDB. The text rules were chosen on the other half of each
+        file.""",
+        scripts(
+            "accuracy.py DATA",
+            "text_rules.py DATA false-positives",
+            "text_rules.py DATA synonyms",
+            "image_readings.py DATA",
+        ),
+    ),
+    Section(
+        "drift",
+        "The hardened profile on long and shifting traffic",
+        """Probes carry noise of 0.02. A burst follows 20,000 CIFAR-10 images, and the preset was narrowed on
+        training bursts of the first five kinds. Poison is crowds planted where honest images are densest.""",
+        scripts(
+            *(
+                f"hardened.py DATA {part}"
+                for part in ("streams", "streams --embed", "drift", "drift --embed", "poison")
+            )
+        ),
+    ),
+    Section(
+        "sweeps",
+        "The fingerprint's parameters",
+        "One parameter of the `cifar10` preset changes at a time, as in the paper's appendix.",
+        scripts("sweeps.py DATA"),
+    ),
+    Section(
+        "speed",
+        "Speed and memory",
+        """Contestants take turns within one run. Between runs, times move by half and ratios by about a
+        fifth. The hashlib loop is the paper's method with no key and no history.""",
+        scripts(
+            "speed.py DATA",
+            "hardened.py DATA cost",
+            "hardened.py DATA cost --embed",
+            "text_rules.py DATA cost",
+            "growth.py DATA",
+            "image_decoding.py",
+        ),
+        timed=True,
+    ),
+    Section(
+        "service",
+        "Shared stores and the proxy",
+        "Clients, workers and servers share the cores, and talk over loopback.",
+        scripts("stores.py", "proxy.py"),
+        timed=True,
+    ),
+]
