@@ -1,4 +1,4 @@
-"""Peak memory and CPU time of checking one large image, beside those of the past release.
+"""Peak memory and CPU time of checking one large image.
 
 python benchmarks/image_decoding.py [--side 6000]
 """
@@ -11,7 +11,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import release
 from PIL import Image
 
 # Linux's own count of the process's peak, which unlike ru_maxrss is not inherited from the parent.
@@ -58,17 +57,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=6000)
     side = parser.parse_args().side
-    print("| File | `size` | Bytes a pixel | Release | CPU over the release's |\n|---|---|--:|--:|--:|")
+    print(f"One check of an image of {side:,} by {side:,} pixels")
     with tempfile.TemporaryDirectory() as folder:
         for name in write_files(Path(folder), side):
             for options in ({"size": 224, "mode": "RGB"}, {}):
                 command = [sys.executable, "-c", CHECK, Path(folder, name), json.dumps(options)]
-                (memory, seconds), (old_memory, old_seconds) = (
-                    json.loads(subprocess.check_output(command, env=env))
-                    for env in (None, release.environment())
-                )
-                figures = f"{memory / side**2:.1f} | {old_memory / side**2:.1f} | {seconds / old_seconds:.2f}"
-                print(f"| {name} | {options.get('size')} | {figures} |", flush=True)
+                memory, seconds = json.loads(subprocess.check_output(command))
+                how = "resized to 224" if options else "at its own size"
+                print(f"  {name}, {how}: {memory / side**2:.1f} bytes a pixel, {seconds:.2f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -91,6 +91,12 @@ PAPER_TEXT = {"textfooler": (100, 99.7), "textbugger": (86, 99.7), "hardlabel": 
 
 SECTIONS = [
     Section(
+        "models",
+        "The attacked models",
+        "The paper attacks larger networks. Only inputs that a model gets right are attacked.",
+        scripts("models.py DATA"),
+    ),
+    Section(
         "cifar10",
         "The paper's image attacks, on CIFAR-10",
         """The model is ResNet-20. The attacks are targeted, and may send 10,000 queries where the paper

@@ -5,6 +5,7 @@ import doctest
 import functools
 import http.server
 import importlib
+import inspect
 import os
 import re
 import secrets
@@ -25,6 +26,8 @@ from blacklight_domains.image.data import packaged_mnist
 ROOT = Path(__file__).parents[1]
 GENERATED = [ROOT / "docs/api.md", ROOT / "docs/results.md"]
 MANUAL = [ROOT / "README.md", *(path for path in sorted(ROOT.glob("docs/*.md")) if path not in GENERATED)]
+# Users are handed these, and do not make them.
+RECEIVED = {"ArrayHeader", "Instance", "InstanceResult", "Item", "Page", "Result", "Run", "Trace"}
 FILM = "a {} and thoughtful film about two old friends on a train"
 
 
@@ -173,3 +176,18 @@ def test_every_link_leads_somewhere():
         for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
             target = page.parent / path if path else page
             assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, path, anchor)
+
+
+def test_every_public_class_names_its_arguments_and_shows_an_example():
+    generator = script("docs/generate_api")
+    for module in map(importlib.import_module, generator.MODULES):
+        for name, thing in generator.public_objects(module).items():
+            if inspect.isclass(thing) and not issubclass(thing, Exception):
+                listed = inspect.signature(thing).parameters.values()
+                arguments = [
+                    one.name for one in listed if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
+                ]
+                unnamed = [
+                    one for one in arguments if not re.search(rf"(?m)`{one}`|^ +{one}:", thing.__doc__)
+                ]
+                assert (name, unnamed, ">>>" in thing.__doc__ or name in RECEIVED) == (name, [], True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from ..parameters import Parameters, WordMatch
 from ..reference import Reference
 from ..registry import unknown
 from ..views import Embed, embedded
-from .probes import make_probes
+from .probes import Probes, make_probes
 from .reference import find_reference
 from .sample import Features, Sample
 from .search import Candidate, can_resolve, choose, clearly_misses, measure, shapes_to_try
@@ -45,11 +46,20 @@ class Calibration:
     """The chosen parameters, and the evidence for them.
 
     Attributes:
+        parameters: What was chosen, for this `profile` and `target`.
+        queries_fitted: How many queries chose, after `duplicates` exact ones were removed.
+        queries_held_back: How many checked the choice.
         start: How the featurizer's own parameters did on the part used for choosing.
         chosen: How the chosen fingerprint did there, without the hardened profile's rules.
         curve: The chosen window and quantum at every threshold.
         held_back_rate: False positives of a real detector on the other part, as the mean over fresh keys.
         featurizer: The one that the parameters go with. It has been fitted to the sample.
+
+    Example:
+        >>> from sklearn.datasets import load_wine
+        >>> found = calibrate(get_featurizer("tabular"), load_wine().data, target_fpr=0.05)
+        >>> found.queries_fitted + found.queries_held_back
+        178
     """
 
     parameters: Parameters
@@ -226,8 +236,7 @@ class _Trial:
         return [self.sample.queries[index] for index in self.fitted]
 
     def search(self, share: float, progress: bool) -> tuple[Candidate, Candidate, list[Candidate]]:
-        features, by_rows = self._features(), self.sample.featurizer.by_rows
-        probes = make_probes(features, by_rows, self.sample.seed)
+        features, probes, by_rows = self._features, self._probes, self.sample.featurizer.by_rows
         shapes = shapes_to_try(self.start, by_rows, self.fixed)
         curves = []
         with Progress("parameters tried", len(shapes), enabled=progress) as bar:
@@ -245,8 +254,7 @@ class _Trial:
     def beside_bounds(self, progress: bool) -> tuple[Candidate, Candidate, list[Candidate]]:
         """The fingerprint's false positives grow with the history, and the bounds are the more sensitive. So
         it stays as it is, unless the sample shows that it must give way."""
-        features, by_rows = self._features(), self.sample.featurizer.by_rows
-        probes = make_probes(features, by_rows, self.sample.seed)
+        features, probes, by_rows = self._features, self._probes, self.sample.featurizer.by_rows
         curve = measure(self.start, features, probes, by_rows, self.keys)
         baseline, share = curve[self.start.threshold], _FINGERPRINT_SHARE / GROWTH
         if baseline.false_positive_rate <= share * self.target:
@@ -257,8 +265,7 @@ class _Trial:
         self, words: Collection[WordMatch], share: float
     ) -> tuple[Candidate, Candidate, list[Candidate]]:
         """The word rules are the more sensitive, so the fingerprint keeps its shape and only gives way."""
-        features, featurizer = self._features(), self.sample.featurizer
-        probes = make_probes(features, featurizer.by_rows, self.sample.seed)
+        features, probes, featurizer = self._features, self._probes, self.sample.featurizer
         single = [not has_fields(featurizer.words(featurizer.decode(query))) for query in self.queries]
         curve = measure(self.start, features, probes, featurizer.by_rows, self.keys, single)
         baseline = curve[self.start.threshold]
@@ -282,8 +289,13 @@ class _Trial:
             embed=embed,
         )
 
+    @functools.cached_property
     def _features(self) -> list[Features]:
         return [self.sample.features[index] for index in self.fitted]
+
+    @functools.cached_property
+    def _probes(self) -> Probes:
+        return make_probes(self._features, self.sample.featurizer.by_rows, self.sample.seed)
 
 
 def _held_back_rate(

@@ -15,6 +15,14 @@ class Defence(Protocol):
 
     Each answer has `flagged`, and may have `overlap` and `reason`. A defence that tells accounts apart can
     also define `check_benign`, which then receives the other users' traffic.
+
+    Example:
+        >>> from types import SimpleNamespace
+        >>> class NoShortTexts:
+        ...     def check_batch(self, queries):
+        ...         return [SimpleNamespace(flagged=len(query) < 5) for query in queries]
+        >>> measure_false_positives(lambda key: NoShortTexts(), ["hi", "a slow film"]).rate
+        0.5
     """
 
     def check_batch(self, queries: Any, /) -> Sequence[Any]: ...

@@ -18,7 +18,17 @@ _BATCH = 256
 
 @dataclass(frozen=True)
 class FalsePositives:
-    """`positions` holds, for each key, where among the `queries` distinct queries a flag was raised."""
+    """What `measure_false_positives` found.
+
+    Attributes:
+        queries: How many distinct queries were sent, after `duplicates` exact ones were removed.
+        positions: For each key, where among them a flag was raised.
+
+    Example:
+        >>> found = measure_false_positives(lambda key: Detector("text", key=key), ["yes", "yes", "no"])
+        >>> found.rate, found.duplicates
+        (0.0, 1)
+    """
 
     queries: int
     duplicates: int

@@ -20,10 +20,20 @@ class BudgetExhausted(BlacklightError):
 class Gate:
     """Counts an attack's queries, mixes benign traffic in, and says which queries to answer.
 
-    Without `reject`, every query is admitted and any number of defences watch. The first `history` benign
-    queries arrive before the attack, and then `mix` for each attack query until none is left: sent twice,
-    a benign query would be an exact repeat and would flatter the false-positive rate. A `pace` adds other
-    queries after each of the attack's, which are not counted.
+    Args:
+        budget: How many queries the attack may send.
+        defences: For each name, a function that makes the defence.
+        reject: Refuse what the one defence flags. Otherwise every query is admitted, and any number watch.
+        benign: Honest queries. The first `history` arrive before the attack, and then `mix` for each attack
+            query until none is left: sent twice, one would be an exact repeat and flatter the defence.
+        pace: Adds other queries after each of the attack's, which are not counted.
+        trace: Keep every verdict, and the first `keep_queries` attack queries.
+        on_queries: Told the count after each batch.
+
+    Example:
+        >>> gate = Gate(100, {"standard": lambda: Detector("text")}, reject=True)
+        >>> gate.admit(["a slow film"]), gate.remaining
+        ([True], 99)
     """
 
     def __init__(

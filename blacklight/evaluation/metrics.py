@@ -14,7 +14,15 @@ from .runs import InstanceResult, Run
 
 @dataclass(frozen=True)
 class Result:
-    """Every run of one scenario against one defence."""
+    """Every run of one scenario against one defence. `row` has the figures.
+
+    Attributes:
+        task: As in the scenario. So too `attack`, `max_queries`, `settings` and `notes`.
+        defence: Its name.
+        seed: That of the evaluation.
+        benign_pool: How many distinct honest queries there were to draw on.
+        runs: One for each instance.
+    """
 
     task: str
     attack: str

@@ -12,7 +12,16 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Outcome:
-    """How an attack ended, judged on the undefended model."""
+    """How an attack ended, judged on the undefended model.
+
+    Attributes:
+        success: Whether it won.
+        measures: The domain's own figures, such as distortion.
+        example: The adversarial example, which a trace keeps.
+
+    Example:
+        >>> outcome = Outcome(True, {"words_changed": 0.1}, example="a calm film")
+    """
 
     success: bool
     measures: Mapping[str, float] = field(default_factory=dict)
@@ -21,7 +30,15 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Every verdict of a run in order, benign traffic included, and the first attack queries."""
+    """Every verdict of a run in order, benign traffic included.
+
+    Attributes:
+        is_attack: For each query, whether it was the attacker's. `flagged`, `overlap` and `reasons` go with
+            it.
+        threshold: The defence's, if it has one.
+        queries: The first attack queries.
+        example: What the attack found.
+    """
 
     is_attack: NDArray[np.bool_]
     flagged: NDArray[np.bool_]
@@ -36,8 +53,15 @@ class Trace:
 class Run:
     """One run of an attack as one defence saw it.
 
-    `first_flag` is the position of the first flagged query, counted from 1. `repeats` are exact repeats that
-    were not flagged, and `invalid` are queries that the defence could not read.
+    Attributes:
+        success: Whether the attack won.
+        queries: How many it sent, of which so many were `flagged`.
+        first_flag: The position of the first flagged query, counted from 1.
+        repeats: Exact repeats that were not flagged.
+        invalid: Queries that the defence could not read.
+        benign: Honest queries meanwhile, of which `benign_flagged` were flagged.
+        measures: Those of the `Outcome`.
+        trace: Kept if it was asked for.
     """
 
     success: bool
@@ -54,7 +78,7 @@ class Run:
 
 @dataclass(frozen=True)
 class InstanceResult:
-    """`detection` is the undefended run with the defence watching; `rejection` is the defended run."""
+    """The runs on the instance `id`: `detection` is the undefended one, and `rejection` the defended."""
 
     id: str
     detection: Run

@@ -21,8 +21,14 @@ if TYPE_CHECKING:
 class Instance:
     """One input to attack.
 
-    Seeds, keys and resumed runs hang on `id`. `originals` are the inputs that the attack starts from, in the
-    same form as the benign queries; they are kept out of this instance's benign traffic.
+    Attributes:
+        id: Seeds, keys and resumed runs hang on it.
+        data: Whatever the attack needs.
+        originals: The inputs that the attack starts from, in the same form as the benign queries. They are
+            kept out of this instance's benign traffic.
+
+    Example:
+        >>> instance = Instance("first", ("a slow film", 1), originals=["a slow film"])
     """
 
     id: str
@@ -35,6 +41,8 @@ class Scenario:
     """One attack on one task, against one or more defences.
 
     Attributes:
+        task: Names it in reports, as does `attack`.
+        instances: The inputs to attack, each with up to `max_queries` queries.
         run: `run(instance, gate, seed)` shows every query to `gate.admit`, asks the model only about those
             admitted, and says whether it won. It must depend on nothing but its arguments and the gate's
             answers. If it lets `BudgetExhausted` escape, the run is lost.
@@ -82,10 +90,20 @@ class Domain:
     """The object behind an entry point in the group `blacklight.domains`.
 
     Attributes:
+        name: The same as the entry point's.
         command: Becomes `blacklight evaluate NAME`. Decorate it with
             `blacklight.cli.evaluation_options.evaluation_options` for the shared options.
         demo: Makes the domain's part of `blacklight demo`.
         data: What `blacklight data` builds for it.
+
+    Example:
+        >>> import click
+        >>> from blacklight.cli.evaluation_options import evaluation_options
+        >>> @click.command()
+        ... @evaluation_options
+        ... def command(options):
+        ...     options.run(my_scenarios(options.defences(lambda **given: Detector("audio", **given))))
+        >>> DOMAIN = Domain("audio", command)
     """
 
     name: str

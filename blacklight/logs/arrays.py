@@ -25,7 +25,7 @@ _CHUNK = 2**24
 
 @dataclass(frozen=True)
 class ArrayHeader:
-    """What a file says of an array, before any of its values."""
+    """What a file says of an array before any of its values: its `shape`, `fortran_order` and `dtype`."""
 
     shape: tuple[int, ...]
     fortran_order: bool

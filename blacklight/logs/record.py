@@ -10,7 +10,17 @@ from ..errors import BlacklightError
 
 @dataclass(frozen=True)
 class Record:
-    """A query and its place, or the reason that the entry at that place could not be read."""
+    """A query and its place, or the reason that the entry at that place could not be read.
+
+    Attributes:
+        source: The place, as in "log.csv:12".
+        query: As `check` takes it.
+        error: Why there is none.
+        field: The field that it was read from, for the summary.
+
+    Example:
+        >>> entries = [Record("log.txt:1", "a slow film"), Record("log.txt:2", error="not UTF-8")]
+    """
 
     source: str
     query: Any = None

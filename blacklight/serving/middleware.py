@@ -46,6 +46,7 @@ class BlacklightMiddleware:
     What passes reaches the application unchanged.
 
     Args:
+        app: the application to guard.
         detector: checks the queries. With several workers it needs a shared store.
         pass_list: routes to let through unchecked, such as `"POST /login"` or `"GET /static/**"`.
         formats: the body formats to accept, of raw, multipart, form, json, v2 and csv. Default: all.

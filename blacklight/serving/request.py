@@ -29,6 +29,7 @@ class Request:
         query_string: As it was sent.
         headers: With names in lower case.
         body: Already decompressed.
+        limits: Those that `json` keeps to.
 
     Example:
         >>> def reviews(request: Request) -> list[str] | None:

@@ -48,6 +48,12 @@ class Store(ABC):
     Attributes:
         lifetime: The detector's `ttl`. The store may let an attachment go when it is that many seconds old,
             and the whole log when its newest item is.
+
+    Example:
+        >>> store = open_store("sqlite:///history.db")
+        >>> store.exchange(0, None).items
+        []
+        >>> store.close()
     """
 
     lifetime: float | None = None

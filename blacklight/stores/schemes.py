@@ -71,6 +71,7 @@ def require_scheme(uri: str) -> str:
 
 
 def open_store(uri: str) -> Store:
+    """The store at `uri`, made by the factory that is registered for its scheme."""
     scheme = require_scheme(uri)
     store = _factory(scheme)(uri)
     if not isinstance(store, Store):

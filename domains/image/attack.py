@@ -18,7 +18,18 @@ Search = Callable[[Oracle, Instance, np.random.Generator], Iterator[Image]]
 
 @dataclass(frozen=True)
 class Attack:
-    """A search, and the norm in which its perturbation is budgeted."""
+    """An attack on an image classifier.
+
+    Attributes:
+        search: A generator of an oracle, an instance and a random generator, which yields each new candidate.
+        norm: "l2", "linf" or "patch": that in which its perturbation is budgeted.
+        targeted: Otherwise any wrong class will do.
+
+    Example:
+        >>> def brighten(oracle, instance, rng):
+        ...     yield instance.clamp(instance.source + 1)
+        >>> attack = Attack(brighten, "linf", targeted=False)
+    """
 
     search: Search
     norm: Norm

@@ -24,13 +24,17 @@ _SLACK = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """Make the model answer `target` for an image within `epsilon` of `source`.
+    """Make the model answer `target` for an image within `epsilon` of `source`. `Task.instance` makes one.
 
-    `label` is the true class of `source`, and `start` is an ordinary image of class `target`. Distances do
-    not depend on the image's size: `l2` is the root mean square difference, `linf` the largest difference,
-    and `patch` the share of the image that the smallest box around the changed pixels covers. Unless
-    `targeted`, any wrong class will do. `initial` is an image within the budget from which a score-based
-    search begins, in place of its own opening. `others` gives images that the attacker has of its own.
+    Attributes:
+        label: The true class of `source`.
+        start: An ordinary image of class `target`.
+        norm: "l2" is the root mean square difference, "linf" the largest difference, and "patch" the share of
+            the image that the smallest box around the changed pixels covers.
+        targeted: Otherwise any wrong class will do.
+        initial: An image within the budget from which a score-based search begins, in place of its own
+            opening.
+        others: Gives images that the attacker has of its own.
     """
 
     source: Image

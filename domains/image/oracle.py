@@ -24,6 +24,13 @@ class Oracle(ABC):
     """Answers stacks of images. Any call raises `BudgetExhausted` once the queries are spent.
 
     Everything derives from `scores`, so a wrapper that changes queries or answers overrides only that.
+
+    Example:
+        >>> class Mirrored(Oracle):
+        ...     def __init__(self, oracle):
+        ...         self.oracle = oracle
+        ...     def scores(self, images):
+        ...         return self.oracle.scores(images[:, :, ::-1])
     """
 
     @abstractmethod
@@ -63,7 +70,20 @@ class GatedOracle(Oracle):
 
 
 class GuardedOracle(Oracle):
-    """`model` behind a detector of your own, with no limit on queries. It counts what it is asked."""
+    """A model behind a detector of your own, with no limit on queries. It counts what it is asked.
+
+    Args:
+        model: From a stack of images to a row of logits for each.
+        detector: Refuses what it flags.
+        classes: How many the model has.
+
+    Example:
+        >>> import numpy as np
+        >>> oracle = GuardedOracle(lambda images: np.eye(2)[[1] * len(images)], Detector("image"), 2)
+        >>> image = np.random.default_rng(0).random((32, 32, 3), np.float32)
+        >>> oracle.label(image), oracle.label(image + 1e-4), oracle.refused
+        (1, -1, 1)
+    """
 
     def __init__(self, model: Model, detector: Detector, classes: int) -> None:
         self.model = model

@@ -24,11 +24,20 @@ BUDGETS: Mapping[Norm, float] = {"l2": 0.05, "linf": 0.05, "patch": 0.05}
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`test` is both the benign traffic and the pool of sources. `preset` None is the image default.
+    """A model and its images. `load_task` and `own_task` make one.
 
     Attributes:
+        name: Names it in reports, as `model_name` does the `model`.
+        test: Both the benign traffic and the pool of sources.
+        preset: The detector's. None is the default for images.
+        budgets: The perturbation's, for each norm.
         train: Gives the images that `embed` is fitted to. Without it, those are the test images.
         more: Gives further benign images, for a history that the test images cannot fill.
+
+    Example:
+        >>> task = load_task("mnist")
+        >>> task.instance(task.pairs(1, seed=0)[0], "linf").epsilon
+        0.1
     """
 
     name: str

@@ -59,6 +59,8 @@ def own_task(
     """A task from your own classifier and benign images, each labelled with the classifier's own answer.
 
     `model` is a torch module, a scikit-learn estimator, a callable, an `.onnx` file or `"module:name"`.
+    It gets pixels from 0 to 1: channels first for torch and ONNX, flat rows for scikit-learn, and otherwise
+    channels last.
     `images` is a uint8 stack, channels last, or a folder of pictures, which are read as RGB (or `grey`) and
     resized to `size` (height, width). `preset` names the detector's parameters.
     """

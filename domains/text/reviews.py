@@ -27,6 +27,12 @@ _HELD_OUT_SENTENCES = 2000
 
 @dataclass(frozen=True)
 class Review:
+    """A `text` and its class number, the `label`.
+
+    Example:
+        >>> review = Review("a slow and thoughtful film", 1)
+    """
+
     text: str
     label: int
 

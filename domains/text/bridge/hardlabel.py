@@ -21,7 +21,16 @@ _PATIENCE = 15
 
 
 class HardLabelSearch(SearchMethod):  # type: ignore[misc]
-    """Finds any misclassified rewrite, then moves it back towards the original. It never reads a score."""
+    """Finds any misclassified rewrite, then moves it back towards the original. It never reads a score.
+
+    Args:
+        encoder: From texts to a unit vector for each, by which rewrites are ranked.
+        population: How many rewrites the genetic search keeps.
+        rounds: The most generations.
+
+    Example:
+        >>> search = HardLabelSearch(Resources(packaged=True).encoder.value)
+    """
 
     is_black_box = True
 
