@@ -134,6 +134,15 @@ SECTIONS = [
         f"{IMAGE} --task cifar10 --instances 30 {PATIENT}",
     ),
     Section(
+        "patient-imagenet",
+        "Patient attackers, at ImageNet's size",
+        """These attackers seldom win on so large an image within the usual budget, even undefended. So they
+        get twice the budget, and any wrong class will do. The history is 400 photographs, and the model's
+        view is fitted to the same 800 that are attacked.""",
+        at_both_paces("oars-nes", "warped-nes"),
+        f"{IMAGE} --task imagenet --instances 5 --goal untargeted --epsilon 0.1 {PATIENT}",
+    ),
+    Section(
         "floor",
         "Wins that need no answers",
         """An attack is credited with any candidate that fools the model, and random changes often push
@@ -183,6 +192,18 @@ SECTIONS = [
         attacks("nes", "nes-label", "eco", options="--epsilon 0.2")
         + attacks("boundary", "hsja", "qeba", "surfree", "policy", options="--epsilon 0.1"),
         f"{IMAGE} --task mnist --instances 20 {BOTH}",
+    ),
+    Section(
+        "imagenet",
+        "ImageNet",
+        """The model is EfficientNet-Lite0. The paper's targeted attacks take 9,000 to 67,000 queries on
+        average here, so most of ours are untargeted, which lets them win within the cap.""",
+        attacks("eco", "qeba", "square")
+        + attacks(
+            *("nes", "nes-label", "boundary", "hsja", "surfree", "policy"),
+            options="--goal untargeted --max-queries 5000",
+        ),
+        f"{IMAGE} --task imagenet --instances 5 {BOTH}",
     ),
     Section(
         "hybrid",

@@ -18,7 +18,8 @@ class WarpedNes(DisguisedNes):
     Attributes:
         sigma: The noise's deviation per value, at strength 1.
         shift: The largest shift as a share of the side, at strength 1. So too `angle` (radians) and `zoom`.
-        frequencies: The noise's highest frequency, in half-cycles per image.
+        frequencies: The noise's highest frequency, in half-cycles per image. A large image gets a quarter of
+            its side.
     """
 
     refusals: float = 0.5
@@ -30,6 +31,6 @@ class WarpedNes(DisguisedNes):
     frequencies: int = 20
 
     def probes(self, image: Image, strength: float, rng: np.random.Generator) -> tuple[Image, Image]:
-        noise = band_noise(image, self.samples, self.frequencies, rng)
+        noise = band_noise(image, self.samples, max(self.frequencies, len(image) // 4), rng)
         noisy = image + strength * self.sigma * noise
         return warp(noisy, strength, rng, shift=self.shift, angle=self.angle, zoom=self.zoom), noise
