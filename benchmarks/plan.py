@@ -121,7 +121,8 @@ SECTIONS = [
         "adaptive",
         "Attackers who adapt to refusals",
         """QPA's authors report that the OARS attacks win 4% of their runs against it, 78% against Blacklight
-        and 88% against PIHA, over several data sets.""",
+        and 88% against PIHA, over several data sets. That does not reproduce with our versions, which never
+        give up.""",
         attacks(*OARS, *OURS),
         f"{CIFAR10} {NEWER}",
     ),
