@@ -29,6 +29,7 @@ class Oracle(ABC):
         >>> class Mirrored(Oracle):
         ...     def __init__(self, oracle):
         ...         self.oracle = oracle
+        ...
         ...     def scores(self, images):
         ...         return self.oracle.scores(images[:, :, ::-1])
     """
