@@ -99,7 +99,10 @@ def free_port():
 def serving(desk, command):
     with subprocess.Popen(["bash", "-c", f"exec {command}"], **desk, stderr=subprocess.PIPE) as proxy:
         try:
-            assert any('"ready"' in line for line in proxy.stderr)
+            lines = []
+            while lines[-1:] != [""] and not any('"ready"' in line for line in lines):
+                lines.append(proxy.stderr.readline())
+            assert lines[-1], lines
             yield
         finally:
             proxy.terminate()
@@ -119,7 +122,9 @@ def test_the_shell_examples_run(page, desk, request, need):
             for program in ("curl", "openssl"):
                 need(program not in code or shutil.which(program), f"needs {program}")
             if "redis://" in code:
-                ports["6379"] = request.getfixturevalue("redis_server").port
+                # Not the shared server, where other tests leave histories under the default namespace.
+                server = request.getfixturevalue("redis_servers").RedisServer(desk["cwd"])
+                ports["6379"] = stack.enter_context(server).port
             code = re.sub(r"\b(8080|8000|9100|6379)\b", lambda port: str(ports[port[0]]), code)
             if code.startswith("blacklight serve"):
                 stack.enter_context(serving(desk, code))

@@ -119,6 +119,7 @@ def test_help_lists_every_command():
         "scan",
         "calibrate",
         "evaluate",
+        "data",
         "serve",
         "warm",
     ]

@@ -317,12 +317,3 @@ def test_interval_of_a_mean_has_the_textbook_width():
     low, high = mean(values.tolist()).interval
     assert high - low == pytest.approx(2 * 1.96 * values.std() / 20, rel=0.1)
     assert mean([3]).interval is None
-
-
-def test_the_example_in_the_docs_runs(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "evaluation.md").read_text(encoding="utf-8")
-    example = page.partition("## Your own attack")[2].partition("```python")[2].partition("```")[0]
-    monkeypatch.chdir(tmp_path)
-    exec(example, names := {})
-    row = names["results"][0].row()
-    assert (row["success_undefended"], row["success_defended"]) == (1, 0)

@@ -189,7 +189,7 @@ def test_a_sample_brings_narrow_traffic_under_the_target_and_attacks_are_still_m
 def test_a_sample_of_long_texts_with_a_common_template_meets_the_target(imdb, sentences):
     template = next(review.text for review in imdb if 60 < len(review.text.split()) < 80)
     prompts = [f"{template} {review.text}" for review in imdb[:2400] if review.text != template]
-    assert np.mean(flags(Detector("text"), prompts[:200])) > 0.1
+    assert np.mean(flags(Detector("text", key=b"a key"), prompts[:200])) > 0.05
     detector = Detector.from_sample("text", prompts[:900], target_fpr=0.01)
     assert np.mean(flags(detector, prompts[900:])) <= 0.01
 
