@@ -89,10 +89,12 @@ class Upstream(http.server.BaseHTTPRequestHandler):
         self.wfile.write(b"the model's answer")
 
 
-def free_port():
-    with socket.socket() as holder:
-        holder.bind(("127.0.0.1", 0))
-        return holder.getsockname()[1]
+def free_port(stack):
+    """It stays bound, without listening, so that no other test's connection takes it meanwhile."""
+    holder = stack.enter_context(socket.socket())
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    return holder.getsockname()[1]
 
 
 @contextlib.contextmanager
@@ -116,13 +118,13 @@ def test_the_shell_examples_run(page, desk, request, need):
         upstream = stack.enter_context(http.server.HTTPServer(("127.0.0.1", 0), Upstream))
         threading.Thread(target=upstream.serve_forever, args=(0.01,), daemon=True).start()
         stack.callback(upstream.shutdown)
-        ports = {"8080": upstream.server_port, "8000": free_port(), "9100": free_port()}
+        ports = {"8080": upstream.server_port, "8000": free_port(stack), "9100": free_port(stack)}
         for kind, code in examples:
             assert "blacklight data" not in code or "--offline" in code
             for program in ("curl", "openssl"):
                 need(program not in code or shutil.which(program), f"needs {program}")
             if "redis://" in code:
-                # Not the shared server, where other tests leave histories under the default namespace.
+                # A server of its own, since the example uses the default namespace.
                 server = request.getfixturevalue("redis_servers").RedisServer(desk["cwd"])
                 ports["6379"] = stack.enter_context(server).port
             code = re.sub(r"\b(8080|8000|9100|6379)\b", lambda port: str(ports[port[0]]), code)
