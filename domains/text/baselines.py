@@ -13,8 +13,11 @@ from numpy.typing import NDArray
 from blacklight import ConfigError, Detector, Featurizer, Parameters
 from blacklight.evaluation import DefenceFactory
 
+from .padding import find_glove
+
 # The paper does not say how its embeddings are scaled. Here so many deviations span half of 0 to 255.
-_DEVIATIONS = 3
+# Of 0.5, 1, 1.5, 2 and 3, this flags the fewest training reviews.
+_DEVIATIONS = 1.5
 
 
 class EmbeddingValues(Featurizer):
@@ -39,10 +42,10 @@ class EmbeddingValues(Featurizer):
 
 
 def paper_fingerprint(data: str | Path | None) -> DefenceFactory:
-    files = [] if data is None else sorted(Path(data, "text").glob("glove*.txt.gz"))
-    if not files:
+    path = None if data is None else find_glove(Path(data, "text"))
+    if path is None:
         raise ConfigError("the paper's fingerprint needs text/glove*.txt.gz in --data: run blacklight data")
-    featurizer = EmbeddingValues(files[0])
+    featurizer = EmbeddingValues(path)
     return lambda key: Detector(featurizer, key=key)
 
 

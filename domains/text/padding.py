@@ -22,6 +22,10 @@ def unused_in_reviews(words: Iterable[str]) -> list[str]:
     return unused
 
 
+def find_glove(folder: Path) -> Path | None:
+    return min(folder.glob("glove*.txt.gz"), default=None)
+
+
 def words_with_vectors(path: Path) -> list[str]:
     """The words of a gzipped word2vec text file."""
     with gzip.open(path, "rt", encoding="utf-8", errors="replace") as file:

@@ -16,7 +16,7 @@ from blacklight._extras import require
 from .counterfitted import Synonyms, read_neighbour_lists, read_vector_folder
 from .encoder import ClauseEncoder
 from .nltk_data import Tagger, load_stopwords, load_tagger
-from .padding import unused_in_reviews, words_with_vectors
+from .padding import find_glove, unused_in_reviews, words_with_vectors
 from .transformer import FrozenTransformer
 from .wordnet import packaged_wordnet
 
@@ -90,9 +90,9 @@ class Resources:
     @cached_property
     def padding(self) -> Resource[Sequence[str]]:
         # A detector with word vectors sees through words that have none, so prefer those that do.
-        files = [] if self._folder is None or self._packaged else sorted(self._folder.glob("glove*.txt.gz"))
-        source = files[0].name if files else "WordNet"
-        words = words_with_vectors(files[0]) if files else packaged_wordnet().words()
+        path = None if self._folder is None or self._packaged else find_glove(self._folder)
+        source = path.name if path else "WordNet"
+        words = words_with_vectors(path) if path else packaged_wordnet().words()
         return Resource(unused_in_reviews(words), f"the words of {source} that no IMDB training review uses")
 
     def describe(self, names: Sequence[str]) -> dict[str, str]:
