@@ -105,8 +105,11 @@ def _with_appearances(rows: Floats, featurizer: Featurizer, queries: Sequence[An
     """Each row, and then its query's appearance, or the `usual` one if it has none."""
     if not len(usual):
         return rows
-    found = (featurizer.views(featurizer.decode(query))[1] for query in queries)
-    return np.hstack([rows, np.array([usual if one is None else np.ravel(one) for one in found], np.float32)])
+    appearances, present = _appearances(featurizer, queries)
+    filled = np.tile(usual, (len(queries), 1))
+    if present.any():
+        filled[present] = appearances[present]
+    return np.hstack([rows, filled])
 
 
 def _embed_projection(

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .._figures import check_target
+from .._names import import_named
 from .._progress import Progress
 from .._terminal import print_rows, printable
 from ..config import read_config, write_detector
@@ -27,7 +28,7 @@ from ..parameters import Parameters, overridden
 from ..registry import fitted, get_featurizer
 from .calibrate_store import calibrate_store, print_bounds
 from .log_options import complete_choice, counted, fields_note, log_options, skipped_note
-from .options import POSITIVE, DetectorChoice, choice_options, json_option, load_embed
+from .options import POSITIVE, DetectorChoice, choice_options, json_option
 
 if TYPE_CHECKING:
     from ..calibration import Calibration
@@ -92,7 +93,7 @@ def calibrate(
     featurizer, records = _fitted(get_featurizer(name, **options), sources, max_queries)
     start = overridden(overridden(featurizer.parameters, settings), choice.overrides)
     settings = kept | settings | dict(choice.overrides)
-    embed = load_embed(settings.pop("embed")) if "embed" in settings else None
+    embed = import_named(settings.pop("embed"), "the embed") if "embed" in settings else None
 
     sample = Sample(featurizer, seed)
     unreadable = _read_into(sample, records, sources, max_queries)

@@ -87,7 +87,7 @@ class DetectorChoice:
     def build(self, **overrides: Any) -> Detector:
         given: Any = {**self.overrides, **without_none(overrides)}
         if "embed" in given:
-            given["embed"] = load_embed(given["embed"])
+            given["embed"] = import_named(given["embed"], "the embed")
         if self.config is not None:
             return Detector.from_config(self.config, **given)
         name, options, settings = self.resolve()
@@ -116,10 +116,6 @@ class DetectorChoice:
     @classmethod
     def from_json(cls, text: str) -> DetectorChoice:
         return cls(**json.loads(text))
-
-
-def load_embed(name: str) -> Any:
-    return import_named(name, "the embed")
 
 
 def without_none(values: Mapping[str, Any]) -> dict[str, Any]:

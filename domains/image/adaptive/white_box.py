@@ -10,8 +10,9 @@ import numpy as np
 from blacklight.errors import ConfigError
 
 from ..attacks.adam import Adam
+from ..attacks.disguised_nes import within_budget
 from ..attacks.sampling import stack_sizes
-from ..instance import Image, Instance, Model, clip, unit
+from ..instance import Image, Instance, Model, unit
 from ..oracle import log_softmax
 
 #: The gradient of the attacker's loss at an image, or None when it cannot be had.
@@ -52,13 +53,10 @@ def _margins(model: Model, instance: Instance, images: Image) -> Image:
 
 
 def project(instance: Instance, image: Image) -> Image:
-    """The nearest valid image within the budget."""
+    """`image`, made valid and drawn back into the budget."""
     if instance.norm == "patch":
         raise ConfigError("gradient descent needs an l2 or linf budget, not a patch")
-    if instance.norm == "linf":
-        return instance.clamp(image)
-    shrink = instance.epsilon / max(instance.distance(image), instance.epsilon)
-    return clip(instance.source + shrink * (image - instance.source))
+    return within_budget(image, instance)
 
 
 def pgd(slope_at: Gradient, instance: Instance) -> Iterator[Image]:

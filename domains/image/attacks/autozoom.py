@@ -11,7 +11,7 @@ import numpy as np
 from ..instance import Image, Instance, unit
 from ..oracle import Oracle, margins
 from .adam import Adam
-from .sampling import gaussian, upsample
+from .sampling import gaussian, reduced, upsample
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,7 @@ class AutoZoom:
 
     def __call__(self, oracle: Oracle, instance: Instance, rng: np.random.Generator) -> Iterator[Image]:
         height, width, channels = instance.source.shape
-        small = (
-            *(min(side, max(side // self.reduction, self.min_side)) for side in (height, width)),
-            channels,
-        )
+        small = (*(reduced(side, self.reduction, self.min_side) for side in (height, width)), channels)
         start = instance.source if instance.initial is None else instance.initial
         hidden, nudge = np.arctanh((2 * start - 1) * np.float32(0.999999)), 1 / math.prod(small)
         latent, adam = np.zeros(small, np.float32), Adam(self.step)

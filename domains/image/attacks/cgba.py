@@ -13,8 +13,8 @@ from ..instance import Image, Instance, length, unit
 from ..oracle import Oracle
 from .disguises import band_noise
 from .hsja import HopSkipJump
-from .sampling import normalise
-from .surfree import on_circle
+from .sampling import normalise, reduced
+from .surfree import SurFree
 
 _MAX_WIDENINGS = 10
 
@@ -53,18 +53,17 @@ class Cgba(HopSkipJump):
         return normalise(band_noise(image, count, self._frequencies(image), rng))
 
     def _frequencies(self, image: Image) -> int:
-        side = max(image.shape[:2])
-        return int(min(side, max(side // self.reduction, self.min_side)))
+        return reduced(max(image.shape[:2]), self.reduction, self.min_side)
 
     def _turn(self, oracle: Oracle, instance: Instance, image: Image, sideways: Image) -> Image:
         inside, outside, best = 0.0, math.pi / 4, image
         for _ in range(_MAX_WIDENINGS):
-            if oracle.label(on_circle(instance, image, sideways, outside)) != instance.target:
+            if oracle.label(SurFree.on_circle(instance, image, sideways, outside)) != instance.target:
                 break
             outside = (outside + math.pi / 2) / 2
         while (outside - inside) * length(image - instance.source) > self.precision:
             middle = (inside + outside) / 2
-            if oracle.label(point := on_circle(instance, image, sideways, middle)) == instance.target:
+            if oracle.label(point := SurFree.on_circle(instance, image, sideways, middle)) == instance.target:
                 inside, best = middle, point
             else:
                 outside = middle

@@ -13,7 +13,7 @@ from ..oracle import Oracle
 from .bisection import bisect
 from .oars import Following, Spread, decoy
 from .sampling import gaussian
-from .surfree import SurFree, on_circle
+from .surfree import SurFree
 
 _MAX_NOISE = 0.3
 
@@ -53,7 +53,7 @@ class OarsSurFree(SurFree):
             Spread(self.min_angle, self.steepest),
             replace(instance, source=decoy(instance.source)),
         )
-        spread.search(oracle, lambda angle: on_circle(trial, decoy(image), decoy(direction()), angle))
+        spread.search(oracle, lambda angle: self.on_circle(trial, decoy(image), decoy(direction()), angle))
         oracle, widest, failures = Following(oracle, spread), self.max_angle, 0
         while failures < self.patience:
             widest = max(widest, spread.size)

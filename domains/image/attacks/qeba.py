@@ -9,7 +9,7 @@ import numpy as np
 
 from ..instance import Image
 from .hsja import HopSkipJump
-from .sampling import gaussian, normalise, upsample
+from .sampling import gaussian, normalise, reduced, upsample
 
 
 @dataclass(frozen=True)
@@ -31,5 +31,5 @@ class Qeba(HopSkipJump):
 
     def directions(self, rng: np.random.Generator, count: int, image: Image) -> Image:
         height, width, channels = image.shape
-        small = [min(side, max(side // self.reduction, self.min_side)) for side in (height, width)]
+        small = [reduced(side, self.reduction, self.min_side) for side in (height, width)]
         return normalise(upsample(gaussian(rng, count, (*small, channels)), height, width))

@@ -36,6 +36,11 @@ def transform(images: Image, vertical: Image, horizontal: Image) -> Image:
     return np.ascontiguousarray(np.moveaxis(vertical @ planes @ horizontal.T, -3, -1))
 
 
+def reduced(side: int, reduction: int, least: int) -> int:
+    """A side made so many times shorter, but no shorter than `least`, and never longer."""
+    return min(side, max(side // reduction, least))
+
+
 def upsample(images: Image, height: int, width: int) -> Image:
     """Bilinear enlargement of an image or a stack."""
     return transform(images, _bilinear(images.shape[-3], height), _bilinear(images.shape[-2], width))

@@ -72,13 +72,20 @@ class SurFree:
             direction -= np.vdot(direction, other) * other
         return unit(direction)
 
+    @staticmethod
+    def on_circle(instance: Instance, image: Image, direction: Image, angle: float) -> Image:
+        """A point of the circle that has the source and `image` at the ends of a diameter."""
+        offset = image - instance.source
+        turned = math.cos(angle) * offset + math.sin(angle) * length(offset) * direction
+        return clip(instance.source + math.cos(angle) * turned)
+
     def search_circle(
         self, oracle: Oracle, instance: Instance, image: Image, direction: Image, widest: float
     ) -> Image | None:
         """An adversarial point of the circle, or None when no angle tried gave one."""
         notch = widest / self.tries
         for angle in (sign * notch * count for count in range(self.tries, 0, -1) for sign in (1, -1)):
-            best = on_circle(instance, image, direction, angle)
+            best = self.on_circle(instance, image, direction, angle)
             if oracle.label(best) == instance.target:
                 break
         else:
@@ -88,7 +95,7 @@ class SurFree:
             if is_bracketed and math.cos(angle) - math.cos(beyond) <= _PRECISION:
                 break
             trial = (angle + beyond) / 2 if is_bracketed else beyond
-            point = on_circle(instance, image, direction, trial)
+            point = self.on_circle(instance, image, direction, trial)
             if oracle.label(point) != instance.target:
                 beyond, is_bracketed = trial, True
                 continue
@@ -96,10 +103,3 @@ class SurFree:
             if not is_bracketed:
                 beyond = math.copysign(min(abs(angle) + notch, math.pi / 2), angle)
         return best
-
-
-def on_circle(instance: Instance, image: Image, direction: Image, angle: float) -> Image:
-    """A point of the circle that has the source and `image` at the ends of a diameter."""
-    offset = image - instance.source
-    turned = math.cos(angle) * offset + math.sin(angle) * length(offset) * direction
-    return clip(instance.source + math.cos(angle) * turned)
