@@ -12,7 +12,7 @@ from .errors import BlacklightError, ConfigError, InvalidQuery
 from .featurizer import Featurizer
 from .history.block import query_starts
 from .kernels.coarse import encode, packed_size
-from .kernels.fitted import APPEARANCE_WORDS, EMBED_WORDS, encode_fitted
+from .kernels.fitted import APPEARANCE_WORDS, EMBED_WORDS, encode_fitted, in_strips, on_cache_line
 from .kernels.jit import prepare
 from .kernels.lanes import LANES
 from .parameters import Parameters
@@ -64,16 +64,17 @@ class FittedCoder:
         key = derive(key, f"{view}/{projection.checksum}", 32)
         mean, scale, matrix, pockets = projection.tables
         padding = (0, len(matrix) % 2), (0, -matrix.shape[1] % LANES)
-        self._matrix, pockets = np.pad(matrix, padding), np.pad(pockets, ((0, 0), padding[1]))
+        padded, pockets = np.pad(matrix, padding), np.pad(pockets, ((0, 0), padding[1]))
         directions = pockets / np.linalg.norm(pockets, axis=1, keepdims=True).clip(1e-6)
-        self._pockets = np.stack([directions.T.ravel(), pockets.ravel()])
+        self._pockets = on_cache_line(np.stack([directions.T.ravel(), pockets.ravel()]))
         part, self._words = (
             (Part.EMBED, EMBED_WORDS) if view == "embed" else (Part.APPEARANCE, APPEARANCE_WORDS)
         )
         if matrix.shape[1] - projection.directions != POINT_SIZE * (view == "embed"):
             raise ConfigError(f"the reference's projection was not made for the view {view!r}")
         if view == "embed":
-            self._matrix[:, :POINT_SIZE] = self._matrix[:, :POINT_SIZE] @ _secret_turn(key)
+            padded[:, :POINT_SIZE] = padded[:, :POINT_SIZE] @ _secret_turn(key)
+        self._matrix = in_strips(padded)
         self._norms, self._signs = np.stack([mean, scale]), Rotation.from_key(key).signs
         self._view, self._inputs, self._added = view, projection.inputs, projection.from_appearance
         self.usual_appearance = mean[len(mean) - self._added :]

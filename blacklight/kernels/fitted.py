@@ -11,11 +11,25 @@ from ..sketch import Words
 from .coarse import VIEW_WORDS, Floats, write_code
 from .jit import helper, kernel, reads, writes
 from .lanes import LANES, weighted_row
-from .memory import Pointer, bytes_at, signed
+from .memory import CACHE_LINE, Pointer, bytes_at, signed
 
 APPEARANCE_WORDS, EMBED_WORDS = VIEW_WORDS, VIEW_WORDS + POINT_SIZE // 4
 # A point's coordinates are kept in steps of this many to a deviation, and cut off at eight deviations.
 STEPS = 16
+
+
+def in_strips(matrix: Floats) -> Floats:
+    """A row for each LANES columns, so that the kernel reads a matrix straight through."""
+    strips = matrix.reshape(len(matrix), -1, LANES).swapaxes(0, 1)
+    return on_cache_line(strips.reshape(len(strips), -1))
+
+
+def on_cache_line(values: Floats) -> Floats:
+    """A copy from which no vector load spans two lines."""
+    room = np.empty(values.size + CACHE_LINE, np.float32)
+    copy = room[-room.ctypes.data % CACHE_LINE // room.itemsize :][: values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 @helper
@@ -51,11 +65,12 @@ def encode_fitted(
 ) -> bool:
     """Write a packed part for each row. False if one is not finite.
 
-    `norms` are the mean and the scale. The matrix has an even number of rows, onto which a longer vector is
-    folded, and a multiple of LANES columns, the point's first if `out` has room for one. `pockets` has two
-    flat matrices: their directions as columns, and their means as rows.
+    `norms` are the mean and the scale. The matrix comes `in_strips`. It has an even number of rows, onto
+    which a longer vector is folded, and the point's columns first if `out` has room for one. `pockets` has
+    two flat matrices: their directions as columns, and their means as rows.
     """
-    (height, width), coordinates = matrix.shape, 4 * (out.shape[1] - 1 - VIEW_WORDS)
+    height, width = matrix.shape[1] // LANES, matrix.shape[0] * LANES
+    coordinates = 4 * (out.shape[1] - 1 - VIEW_WORDS)
     count = pockets.shape[1] // (width - coordinates)
     scratch = np.empty(height + 2 * width + count + 2 * CODE_BITS, np.float32)
     folded, projected, mean = scratch[:height], scratch[height : height + width], scratch[height + width :]
@@ -69,7 +84,7 @@ def encode_fitted(
             for index in range(given.size):
                 folded[index] += (given[index] - centre[index]) * scale[index]
         for at in range(0, width, LANES):
-            weighted_row(projected, at, matrix, width, height, folded)
+            weighted_row(projected[at:], 0, matrix[at // LANES], LANES, height, folded)
         if count:
             _thin(projected[coordinates:], pockets, weights, mean)
         out[row, 0] = heading
