@@ -4,6 +4,7 @@ python benchmarks/page.py benchmarks/results > docs/results.md
 """
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -82,6 +83,14 @@ def attack_table(outputs):
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def script_output(row, lines):
+    if not all(line.startswith("|") for line in lines):
+        return "\n".join(["```console", f"$ {row.options}", *lines, "```"])
+    # These are Markdown tables. Each begins on the line above its rule.
+    tables = re.sub(r"(?m)^(?=.*\n\|-)", "\n", "\n".join(lines))
+    return f"```sh\n{row.options}\n```\n{tables}"
+
+
 def render(out):
     parts, machines = [], set()
     for section in SECTIONS:
@@ -92,7 +101,7 @@ def render(out):
         if section.command and outputs:
             parts += [f"```sh\n{section.command}\n```", attack_table(outputs)]
         else:
-            parts += ["\n".join(["```console", f"$ {row.options}", *lines, "```"]) for row, lines in outputs]
+            parts += [script_output(row, lines) for row, lines in outputs]
         if missing := len(section.rows) - len(kept):
             parts.append(f"{missing} of this section's {len(section.rows)} rows have not been run.")
     return "\n".join([INTRODUCTION.format(machines=" and ".join(sorted(machines))), "\n\n".join(parts), ""])

@@ -138,18 +138,19 @@ SECTIONS = [
         "patient-imagenet",
         "Patient attackers, at ImageNet's size",
         """These attackers seldom win on so large an image within the usual budget, even undefended. So they
-        get twice the budget, and any wrong class will do. The history is 400 photographs, and the model's
-        view is fitted to the same 800 that are attacked.""",
+        get twice the budget, and any wrong class will do. A few dozen answers can then be enough, and some
+        wins [need none](#wins-that-need-no-answers). The history is 400 photographs, and the model's view is
+        fitted to the same 800 that are attacked.""",
         at_both_paces("oars-nes", "warped-nes"),
         f"{IMAGE} --task imagenet --instances 5 --goal untargeted --epsilon 0.1 {PATIENT}",
     ),
     Section(
         "floor",
         "Wins that need no answers",
-        """An attack is credited with any candidate that fools the model, and random changes often push
-        ResNet-20 into some wrong class. No history prevents such wins. Here every answer is replaced by
-        random numbers.""",
-        scripts("random_answers.py DATA"),
+        """An attack is credited with any candidate that fools the model, and random changes often push a
+        model into some wrong class. No history prevents such wins. Here every answer is replaced by random
+        numbers, on CIFAR-10 and then with the settings of the patient attackers on ImageNet.""",
+        scripts("random_answers.py DATA", "random_answers.py DATA imagenet"),
     ),
     Section(
         "options",
