@@ -214,7 +214,7 @@ SECTIONS = [
         cannot stop it. The paper pairs Blacklight with an adversarially trained ensemble, which does.""",
         [
             Row(f"--attack {attack} {model}".strip())
-            for attack in ("transfer --epsilon 0.2", "square --epsilon 0.3", "hsja --epsilon 0.1")
+            for attack in ("transfer --epsilon 0.2", "square --epsilon 0.15", "hsja --epsilon 0.1")
             for model in ("", "--ensemble 0.2")
         ],
         f"{IMAGE} --task mnist --goal untargeted --instances 20 {BOTH}",
