@@ -23,13 +23,15 @@ def test_every_row_has_its_own_name_and_a_command_that_exists(scripts, tmp_path)
     plan, _, reproduce = scripts
     rows = reproduce.select(())
     assert len(rows) == sum(len(section.rows) for section in plan.SECTIONS)
-    evaluate = blacklight.get_command(click.Context(blacklight), "evaluate")
+    # A command keeps the help option of its first context, so that needs the program's own settings.
+    root = click.Context(blacklight, **blacklight.context_settings)
+    evaluate = blacklight.get_command(root, "evaluate")
     for section, row in rows.values():
         program, first, *words = shlex.split(section.command_of(row).replace("DATA", str(tmp_path)))
         if program == "python":
             assert (BENCHMARKS.parent / first).is_file()
         else:
-            evaluate.get_command(click.Context(evaluate), words[0]).make_context(words[0], words[1:])
+            evaluate.get_command(root, words[0]).make_context(words[0], words[1:], parent=root)
 
 
 def test_a_row_is_measured_once_and_again_when_its_command_changes(scripts, tmp_path, monkeypatch):
