@@ -10,9 +10,8 @@ import numpy as np
 from blacklight.errors import ConfigError
 
 from ..attacks.adam import Adam
-from ..attacks.disguised_nes import within_budget
 from ..attacks.sampling import stack_sizes
-from ..instance import Image, Instance, Model, unit
+from ..instance import Image, Instance, Model, clip, unit
 from ..oracle import log_softmax
 
 #: The gradient of the attacker's loss at an image, or None when it cannot be had.
@@ -53,10 +52,13 @@ def _margins(model: Model, instance: Instance, images: Image) -> Image:
 
 
 def project(instance: Instance, image: Image) -> Image:
-    """`image`, made valid and drawn back into the budget."""
+    """The nearest valid image within the budget."""
     if instance.norm == "patch":
         raise ConfigError("gradient descent needs an l2 or linf budget, not a patch")
-    return within_budget(image, instance)
+    if instance.norm == "linf":
+        return instance.clamp(image)
+    shrink = instance.epsilon / max(instance.distance(image), instance.epsilon)
+    return clip(instance.source + shrink * (image - instance.source))
 
 
 def pgd(slope_at: Gradient, instance: Instance) -> Iterator[Image]:
