@@ -21,7 +21,7 @@ from speed import minhash_rivals, shingles
 from blacklight import Detector, get_featurizer
 from blacklight_domains.text import Resources, held_out_sentences
 from blacklight_domains.text.attacks.template import Template
-from blacklight_domains.text.transformer import FrozenTransformer, minilm_source
+from blacklight_domains.text.transformer import FrozenTransformer, load_encoder
 
 KEYS = (b"one", b"two", b"three")
 SAMPLE, TARGET = 3000, 0.005
@@ -74,7 +74,6 @@ def rewritten(data, sentences):
 
 def synonyms(data):
     from gensim.models import KeyedVectors
-    from transformers import AutoModel
 
     sentences = [sentence.text for sentence in held_out_sentences()]
     history, runs = sentences[:1000], list(rewritten(data, sentences[1000:1250]))
@@ -85,10 +84,11 @@ def synonyms(data):
         rewrites = f"first rewrite {caught[:, 0].mean():.0%}, all {caught.mean():.0%}"
         print(f"  {name}: {rewrites}; bank questions {bank:.2%}", flush=True)
 
+    minilm, _ = load_encoder()
     sources = {
         "no vectors": None,
         "GloVe, through gensim": KeyedVectors.load_word2vec_format(data / traffic.GLOVE),
-        "MiniLM's embeddings, through transformers": AutoModel.from_pretrained(minilm_source()),
+        "MiniLM's embeddings, through transformers": minilm,
     }
     for name, vectors in sources.items():
         make = partial(Detector, get_featurizer("text", vectors=vectors))

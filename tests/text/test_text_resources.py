@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from blacklight import ConfigError
-from blacklight_domains.text import Resources, downloads, load_victim, packaged
+from blacklight_domains.text import Resources, downloads, load_victim, packaged, transformer
 from blacklight_domains.text.bridge import vectors
 
 
@@ -78,6 +78,18 @@ def test_offline_a_missing_resource_names_the_ways_out(name, textattack_cache, m
     monkeypatch.setattr(nltk.data, "path", [])
     with pytest.raises(ConfigError, match=r"HF_HUB_OFFLINE.*data=.*--data.*packaged=True.*--packaged"):
         Resources().describe([name])
+
+
+def test_an_installed_copy_of_minilm_is_only_the_last_resort(tiny_bert, monkeypatch):
+    monkeypatch.setattr(transformer, "MINILM", str(tiny_bert))
+    assert transformer.load_encoder()[0].config.hidden_size == 12
+    monkeypatch.setattr(transformer, "MINILM", "no/such-model")
+    assert transformer.load_encoder()[0].config.hidden_size == 384
+    with pytest.raises(ConfigError, match="no/other-model"):
+        transformer.load_encoder("no/other-model")
+    monkeypatch.setattr(transformer, "find_packaged", lambda *_: None)
+    with pytest.raises(ConfigError, match=r"no/such-model.*HF_HUB_OFFLINE"):
+        transformer.load_encoder()
 
 
 def test_offline_a_hub_model_is_a_clear_error():

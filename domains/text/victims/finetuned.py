@@ -12,9 +12,8 @@ from rich.progress import track
 
 from blacklight._extras import require
 
-from ..downloads import load_pretrained
 from ..reviews import Review, training_sentences
-from ..transformer import MAX_TOKENS, has_bfloat16, minilm_source
+from ..transformer import MAX_TOKENS, has_bfloat16, load_encoder
 from .scores import Probabilities, from_log_odds
 from .weights import cached_weights
 
@@ -31,7 +30,7 @@ class FineTunedClassifier:
 
     def __init__(self, training_size: int | None = None) -> None:
         torch = self._torch = require("torch", "text-eval")
-        encoder, self._tokenizer, _ = load_pretrained("AutoModel", minilm_source())
+        encoder, self._tokenizer = load_encoder()
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             head = torch.nn.Linear(encoder.config.hidden_size, 1)
