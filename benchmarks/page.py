@@ -18,7 +18,7 @@ with no GPU.
 
 ```sh
 blacklight data DATA                              # gathers the data sets
-python benchmarks/reproduce.py DATA OUT --jobs 2  # takes about ten hours, and can be resumed
+python benchmarks/reproduce.py DATA OUT --jobs 2  # takes many hours, and can be resumed
 python benchmarks/reproduce.py DATA OUT mnist/hsja-epsilon-0.1  # one row; --list names them
 ```
 

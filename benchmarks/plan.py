@@ -121,8 +121,8 @@ SECTIONS = [
         "adaptive",
         "Attackers who adapt to refusals",
         """QPA's authors report that the OARS attacks win 4% of their runs against it, 78% against Blacklight
-        and 88% against PIHA, over several data sets. That does not reproduce with our versions, which never
-        give up.""",
+        and 88% against PIHA, over several data sets. Here too QPA does best of those three, but its 4% does
+        not reproduce. Our OARS attacks never give up, and our QPA lacks its graph network.""",
         attacks(*OARS, *OURS),
         f"{CIFAR10} {NEWER}",
     ),
@@ -155,9 +155,13 @@ SECTIONS = [
     Section(
         "options",
         "The paper's adaptive attackers",
-        """These options wrap any attack. Left out are the disguises under which the attack never wins even
-        undefended, since they say nothing of a defence: noise of 0.05, the paper's shifts, turns and zooms,
-        and the guided transformations that assume a salt.""",
+        """These options wrap any attack. `--pause` wins by waiting for the history to expire after each
+        refusal. `--detect-only` is for imagined attackers who need far fewer queries than any real one, and
+        counts the runs in which a query was flagged. Two of the paper's findings do not reproduce with the
+        standard profile: it sees neither NES with twenty times the step, nor a perfect gradient that wins in
+        two queries. Left out are the disguises under which the attack never wins even undefended, since they
+        say nothing of a defence: noise of 0.05, the paper's shifts, turns and zooms, and the guided
+        transformations that assume a salt.""",
         [
             Row("--attack nes --blind noise=0.0005", "80% won, all detected"),
             Row("--attack nes --blind noise=0.005", "15% won, all detected"),
@@ -182,7 +186,9 @@ SECTIONS = [
     Section(
         "gtsrb",
         "Road signs",
-        "The model is a small CNN. A very dark sign can fall to an attack's opening bisection.",
+        """The model is a small CNN. The wins against the hardened profile are all on one nearly black sign,
+        whose contrast is less than the perturbation budget. It falls to the second query of an attack's
+        opening bisection.""",
         beside_paper(PAPER_GTSRB),
         f"{IMAGE} --task gtsrb --instances 20 {BOTH}",
     ),
@@ -201,10 +207,8 @@ SECTIONS = [
         """The model is EfficientNet-Lite0. The paper's targeted attacks take 9,000 to 67,000 queries on
         average here, so most of ours are untargeted, which lets them win within the cap.""",
         attacks("eco", "qeba", "square")
-        + attacks(
-            *("nes", "nes-label", "boundary", "hsja", "surfree", "policy"),
-            options="--goal untargeted --max-queries 5000",
-        ),
+        + attacks("nes", "hsja", "surfree", options="--goal untargeted --max-queries 5000")
+        + attacks("nes-label", "boundary", "policy", options="--goal untargeted --max-queries 20000"),
         f"{IMAGE} --task imagenet --instances 5 {BOTH}",
     ),
     Section(
@@ -239,7 +243,8 @@ SECTIONS = [
         "The same on single sentences",
         """The model is MiniLM, fine-tuned. A short sentence gives too little evidence to be refused at its
         first variant, so the attacker gets a few answers. Every flipped label counts, however much was
-        changed.""",
+        changed. `hardlabel` opens with blind rewrites, and its wins against the hardened profile are those:
+        they change a third to two thirds of the words.""",
         attacks(*PAPER_TEXT),
         f"{TEXT} --task rotten-tomatoes --instances 100 --max-queries 2000 {BOTH} --baseline paper",
     ),
@@ -311,7 +316,8 @@ SECTIONS = [
     Section(
         "service",
         "Shared stores and the proxy",
-        "Clients, workers and servers share the cores, and talk over loopback.",
+        """Clients, workers and servers share the cores, and talk over loopback. A `PING` is one bare round
+        trip to Redis. The proxy's upstream answers at once, so that no model's time hides ours.""",
         scripts("stores.py", "proxy.py"),
         timed=True,
     ),
