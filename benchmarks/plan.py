@@ -107,7 +107,7 @@ PAPER_GTSRB = {
 PAPER_TEXT = {"textfooler": (100, 99.7), "textbugger": (86, 99.7), "hardlabel": (100, 99.9)}
 DISTILBERT = (
     f"{TEXT} --model distilbert/distilbert-base-uncased-finetuned-sst-2-english"
-    " --instances 50 --max-queries 1000 --profile auto"
+    " --bfloat16 --instances 50 --max-queries 1000 --profile auto"
 )
 BLIND = ("mixed-disguise", "suffix-search")
 ON_DISTILBERT = ("best-of-n", "charmer", *BLIND, "deepwordbug", *PAPER_TEXT)
@@ -218,7 +218,8 @@ SECTIONS = [
         "Attacks on DistilBERT, with reviews",
         """The model was fine-tuned on SST-2 by Hugging Face. Reviews of up to 100 words are attacked, after
         5,000 of any length. Any wrong label is a win, however much was changed. Noise alone often flips this
-        model, so an attack that sends noise wins many runs with its first few queries.""",
+        model, so an attack that sends noise wins many runs with its first few queries. The model runs in
+        bfloat16, which is slow on a processor without instructions for it.""",
         attacks(*ON_DISTILBERT) + attacks(*BLIND, options="--suspects refuse"),
         f"{DISTILBERT} --max-words 100 --history 5000",
     ),
